@@ -1,0 +1,3 @@
+from dpqr_torch.cli import script
+
+script()

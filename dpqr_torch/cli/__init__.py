@@ -1,0 +1,40 @@
+"""The `dpqr` command."""
+
+from __future__ import annotations
+
+import argparse
+import signal
+import sys
+from collections.abc import Sequence
+
+from dpqr_torch import __version__
+from dpqr_torch.cli import demo, fit
+from dpqr_torch.errors import InputError, RunError
+
+_COMMANDS = (fit, demo)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Return 0 on success, 2 for bad input, and 1 for a run that failed."""
+    parser = argparse.ArgumentParser(prog="dpqr", description="Private sparse quantile regression across sites.")
+    parser.add_argument("--version", action="version", version=f"dpqr-torch {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command in _COMMANDS:
+        command.register(commands)
+    arguments = parser.parse_args(argv)
+    try:
+        arguments.run(arguments)
+    except (InputError, RunError) as error:
+        print(f"dpqr: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("dpqr: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def script() -> None:
+    for ending in ("SIGTERM", "SIGHUP"):  # unwind as for Ctrl-C, so that the engine is stopped
+        if hasattr(signal, ending):
+            signal.signal(getattr(signal, ending), signal.default_int_handler)
+    sys.exit(main())

@@ -1,0 +1,40 @@
+"""Runs a fit on the chosen engine, with a progress bar on standard error."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from dpqr_torch.coordinator import Coordinator
+from dpqr_torch.local import run_local
+from dpqr_torch.result import Result
+from dpqr_torch.settings import Settings
+from dpqr_torch.sites import Roster, Table
+from dpqr_torch.tables.files import SiteFiles
+
+
+def run_engine(
+    engine: str, settings: Settings, tables: Sequence[Table], files: SiteFiles | None = None, timeout: float = 600.0
+) -> Result:
+    """Fit `tables`. Flower's clients read them again from `files`, or draw the demo's if there are none."""
+    # For Flower too: this finds bad input before the engine takes its time to start.
+    coordinator = Coordinator(settings, Roster.of([table.info for table in tables]))
+    console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    for note in coordinator.warnings:
+        console.print(f"Warning: {note}")
+    with Progress(TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn(), console=console) as progress:
+        task = progress.add_task("starting", total=coordinator.most_rounds + 1)
+
+        def show(rounds: int) -> None:
+            progress.update(task, completed=rounds, description=f"round {rounds}")
+
+        if engine == "flower":
+            from flower_app.launcher import simulate
+
+            result = simulate(settings, files, len(tables), timeout, show)
+        else:
+            result = run_local(coordinator, [table.rows(coordinator.roster.columns) for table in tables], show)
+        progress.update(task, total=result.rounds, completed=result.rounds, description=f"{result.rounds} rounds")
+    return result

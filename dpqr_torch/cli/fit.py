@@ -1,0 +1,83 @@
+"""`dpqr fit`."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dpqr_torch.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from dpqr_torch.settings import Settings
+
+_PAPER_FLAGS = {
+    "kernel": (str, "gaussian (default), logistic, epanechnikov, triangular or uniform"),
+    "bandwidth": (float, "h, in the response's unit (default: from the private spread)"),
+    "outer_steps": (int, "T (default 10)"),
+    "inner_steps": (int, "K (default 10)"),
+}
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("fit", help="fit site files and print the coefficients and the privacy spent")
+    parser.set_defaults(run=run)
+    add = parser.add_argument
+    add("files", nargs="+", type=Path, metavar="FILE", help="a numeric CSV file with a header; each is a site")
+    add("--response", required=True, metavar="COLUMN", help="the column to explain; all others are covariates")
+    add("--site-column", metavar="COLUMN", help="split the rows into sites by this column")
+    add("--quantile", default="0.5", help="a level between 0 and 1, or several with commas (default 0.5)")
+    add("--epsilon", required=True, type=float, help="the total privacy budget; inf gives a non-private fit")
+    add("--delta", type=float, help="default: the smaller of 1e-6 and 0.01/rows")
+    add("--max-nonzero", type=int, default=10, metavar="S", help="the most non-zero slopes (default 10)")
+    add("--method", choices=("pursuit", "paper"), default="pursuit")
+    add("--scaling", choices=("auto", "none"), default="auto", help="none declares the columns standardised")
+    add("--coefficient-bound", type=float, metavar="C", help="a public bound on the size of each slope")
+    add("--engine", choices=("local", "flower"), default="local", help="one process, or Flower's Simulation Engine")
+    add("--timeout", type=float, default=600.0, metavar="SECONDS", help="how long Flower waits for a site (default 600)")
+    add("--seed", type=int, metavar="N", help="repeatable noise, which is not secure")
+    add("--out", type=Path, default=Path("result.json"), help="where the result goes (default result.json)")
+    paper = parser.add_argument_group("for --method paper")
+    for name, (kind, text) in _PAPER_FLAGS.items():
+        paper.add_argument("--" + name.replace("_", "-"), type=kind, help=text)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from dpqr_torch.cli.engines import run_engine
+    from dpqr_torch.result import check_writable
+    from dpqr_torch.settings import check_number
+    from dpqr_torch.summary import summarise
+    from dpqr_torch.tables.files import SiteFiles
+
+    settings = _settings(arguments)
+    timeout = check_number("timeout", arguments.timeout)
+    files = SiteFiles(tuple(arguments.files), arguments.response, arguments.site_column)
+    check_writable(arguments.out)
+    if arguments.out.resolve() in [path.resolve() for path in files.paths]:
+        raise InputError(f"--out would overwrite the data file {arguments.out}")
+    result = run_engine(arguments.engine, settings, files.read(), files, timeout)
+    print(summarise(result))
+    try:
+        result.save(arguments.out)
+    except OSError as error:
+        raise RunError(f"cannot write {arguments.out}: {error.strerror}") from None
+    print(f"Saved to {arguments.out}")
+
+
+def _settings(arguments: argparse.Namespace) -> Settings:
+    from dpqr_torch.settings import PaperOptions, Settings, parse_quantile
+
+    paper = {name: value for name in _PAPER_FLAGS if (value := getattr(arguments, name)) is not None}
+    if paper and arguments.method != "paper":
+        raise InputError(f"--{next(iter(paper)).replace('_', '-')} needs --method paper")
+    return Settings(
+        quantile=parse_quantile(arguments.quantile),
+        epsilon=arguments.epsilon,
+        delta=arguments.delta,
+        max_nonzero=arguments.max_nonzero,
+        method=arguments.method,
+        scaling=arguments.scaling,
+        coefficient_bound=arguments.coefficient_bound,
+        paper_options=PaperOptions(**paper) if paper else None,
+        random_state=arguments.seed,
+    )

@@ -1,0 +1,182 @@
+"""The estimator that users call."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from array_api_compat import is_torch_array
+
+from dpqr_torch.coordinator import Coordinator
+from dpqr_torch.errors import PrivacyWarning
+from dpqr_torch.local import run_local
+from dpqr_torch.privacy.ledger import Ledger
+from dpqr_torch.result import Result
+from dpqr_torch.settings import PaperOptions, Settings
+from dpqr_torch.sites import Roster, SiteInfo
+from dpqr_torch.statistics.rows import Floats, to_numpy
+from dpqr_torch.summary import summarise
+from dpqr_torch.tables.arrays import as_matrix, as_table, site_sizes
+
+if TYPE_CHECKING:
+    from dpqr_torch.module import SparseQuantileModel
+
+
+class NotFittedError(ValueError, AttributeError):
+    """A fitted attribute was read before `fit`."""
+
+
+class PrivateQuantileRegressor:
+    """Sparse linear quantile regression, (epsilon, delta)-differentially private for each row.
+
+    Every call of `fit` spends the whole budget again.
+
+    Args:
+        quantile: The level tau, strictly between 0 and 1, or a list of levels that share the budget.
+        epsilon: The total for the whole fit. `math.inf` gives a fit labelled non-private.
+        delta: By default the smaller of 1e-6 and 0.01 / rows.
+        max_nonzero: The most coefficients that may be non-zero, not counting the intercept.
+        method: "pursuit", or "paper" for the printed algorithms with their privacy mended.
+        scaling: "auto" centres and scales privately. "none" declares the columns standardised.
+        coefficient_bound: A public bound on the size of each slope, in the data's units.
+        paper_options: The kernel, bandwidth and step counts of `method="paper"`.
+        random_state: None gives secure noise. A seed gives repeatable noise, which is not secure.
+
+    Attributes:
+        coef_: The slopes in the data's units, with one row for each level if `quantile` is a list.
+        intercept_: The intercept, or one for each level.
+        module_: A `SparseQuantileModel` that agrees with `predict`.
+        privacy_: The ledger, with `epsilon`, `delta`, `rho`, `secure`, `private` and `releases`.
+        n_rounds_: How many times the server heard from the sites.
+
+    Example:
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).normal(size=(10_000, 20))
+        >>> y = 3 * X[:, 4] + np.random.default_rng(1).normal(size=10_000)
+        >>> fit = PrivateQuantileRegressor(epsilon=1.0, max_nonzero=1).fit(X, y)
+        >>> np.flatnonzero(fit.coef_).tolist(), round(fit.coef_[4])
+        ([4], 3)
+    """
+
+    def __init__(
+        self,
+        quantile: float | Sequence[float] = 0.5,
+        *,
+        epsilon: float = 1.0,
+        delta: float | None = None,
+        max_nonzero: int = 10,
+        method: str = "pursuit",
+        scaling: str = "auto",
+        coefficient_bound: float | None = None,
+        paper_options: PaperOptions | None = None,
+        random_state: int | None = None,
+    ) -> None:
+        self.quantile = quantile
+        self.epsilon = epsilon
+        self.delta = delta
+        self.max_nonzero = max_nonzero
+        self.method = method
+        self.scaling = scaling
+        self.coefficient_bound = coefficient_bound
+        self.paper_options = paper_options
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sites: Any = None) -> PrivateQuantileRegressor:
+        """Fit on arrays, tensors or data frames. `sites` holds one label for each row.
+
+        NaN and infinity are missing values. A missing covariate is read as its column's private
+        centre, and a row with a missing response adds nothing.
+        """
+        settings, table = settings_of(self), as_table("all", X, y)
+        columns, sizes = table.info.columns, site_sizes(sites, table.info.rows)
+        coordinator = Coordinator(settings, Roster.of([SiteInfo(*site, columns) for site in sizes.items()]))
+        early = list(coordinator.warnings)
+        _warn(early)
+        adopt(self, run_local(coordinator, [table.rows(columns)]))
+        _warn(coordinator.warnings[len(early) :])
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """Return the fitted quantile of each row, or a column for each level, never crossing."""
+        result = self._result
+        matrix, _ = as_matrix(X, result.roster.columns)
+        used = np.flatnonzero(result.slopes.any(0))
+        x = to_numpy(matrix[:, used].double() if is_torch_array(matrix) else matrix[:, used])
+        fitted = np.where(np.isfinite(x), x, result.fill[used]) @ result.slopes[:, used].T + result.intercept
+        ordered: Floats = np.sort(fitted)[:, np.argsort(np.argsort(result.settings.levels))]
+        return ordered if self._several else ordered[:, 0]
+
+    def summary(self) -> str:
+        """Return the non-zero coefficients and the privacy spent, as text."""
+        return summarise(self._result)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as versioned JSON, which `load` reads. It holds no row and no seed."""
+        self._result.save(path)
+
+    @property
+    def coef_(self) -> Floats:
+        return self._result.slopes.copy() if self._several else self._result.slopes[0].copy()
+
+    @property
+    def intercept_(self) -> Floats | np.float64:
+        return self._result.intercept.copy() if self._several else np.float64(self._result.intercept[0])
+
+    @property
+    def privacy_(self) -> Ledger:
+        return self._result.ledger
+
+    @property
+    def n_rounds_(self) -> int:
+        return self._result.rounds
+
+    @property
+    def module_(self) -> SparseQuantileModel:
+        result = self._result
+        if self._module is None:
+            import torch
+
+            from dpqr_torch.module import SparseQuantileModel
+
+            self._module = SparseQuantileModel(len(result.fill), result.settings.quantile)
+            state = {"weight": result.slopes, "bias": result.intercept, "support": result.slopes != 0, "fill": result.fill}
+            self._module.load_state_dict({name: torch.tensor(value) for name, value in state.items()}, strict=False)
+        return self._module
+
+    _fitted: Result | None = None
+    _module: SparseQuantileModel | None = None
+
+    @property
+    def _result(self) -> Result:
+        if self._fitted is None:
+            raise NotFittedError("this PrivateQuantileRegressor has not been fitted: call fit first")
+        return self._fitted
+
+    @property
+    def _several(self) -> bool:
+        return isinstance(self._result.settings.quantile, tuple)
+
+
+def load(path: str | os.PathLike[str]) -> PrivateQuantileRegressor:
+    """Return the fit that `save` or `dpqr fit` wrote."""
+    result = Result.load(path)
+    return adopt(PrivateQuantileRegressor(**vars(result.settings)), result)
+
+
+def settings_of(estimator: PrivateQuantileRegressor) -> Settings:
+    return Settings(**{field.name: getattr(estimator, field.name) for field in fields(Settings)})
+
+
+def adopt(estimator: PrivateQuantileRegressor, result: Result) -> PrivateQuantileRegressor:
+    """Make `estimator` the fitted face of a result from any engine."""
+    estimator._fitted, estimator._module = result, None
+    return estimator
+
+
+def _warn(notes: Sequence[str]) -> None:
+    for note in notes:
+        warnings.warn(note, PrivacyWarning, stacklevel=3)

@@ -1,0 +1,84 @@
+"""The samplers behind the gate: OpenDP's, seeded ones of the same law, and none at all."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+
+from dpqr_torch.statistics.rows import Floats, Indices
+
+_GRID_BITS = 40
+"""OpenDP rounds to a grid, here about 2^-40 of the noise scale. The gate's margin covers that."""
+
+
+class Noise(Protocol):
+    def gaussian(self, values: Floats, scale: float) -> Floats: ...
+
+    def laplace(self, values: Floats, scale: float) -> Floats: ...
+
+    def top(self, scores: Floats, count: int, scale: float) -> Indices:
+        """For each row of scores, return where the largest are after Gumbel noise, best first."""
+
+
+class SecureNoise:
+    """OpenDP's exact samplers, fed by a cryptographic generator."""
+
+    def __init__(self) -> None:
+        from opendp import domains, measurements, measures, metrics, mod
+
+        mod.enable_features("contrib")
+        self._domains, self._make, self._metrics = domains, measurements, metrics
+        self._zcdp = measures.zero_concentrated_divergence()
+
+    def gaussian(self, values: Floats, scale: float) -> Floats:
+        return self._add(self._make.make_gaussian, self._metrics.l2_distance, values, scale)
+
+    def laplace(self, values: Floats, scale: float) -> Floats:
+        return self._add(self._make.make_laplace, self._metrics.l1_distance, values, scale)
+
+    def top(self, scores: Floats, count: int, scale: float) -> Indices:
+        metric = self._metrics.linf_distance(T=float)
+        pick = self._make.make_noisy_top_k(self._vectors(), metric, self._zcdp, count, scale)
+        return np.array([pick(row.tolist()) for row in scores], np.intp)
+
+    def _vectors(self, size: int | None = None) -> Any:
+        return self._domains.vector_domain(self._domains.atom_domain(T=float, nan=False), size)
+
+    def _add(self, make: Any, metric: Any, values: Floats, scale: float) -> Floats:
+        grid = math.floor(math.log2(scale)) - _GRID_BITS
+        add = make(self._vectors(values.size), metric(T=float), scale, k=grid)
+        return np.reshape(add(values.ravel().tolist()), values.shape)
+
+
+class SeededNoise:
+    """Repeatable noise. Whoever knows the seed can take it off again."""
+
+    def __init__(self, seed: int, release: int) -> None:
+        self._generator = np.random.default_rng([seed, release])
+
+    def gaussian(self, values: Floats, scale: float) -> Floats:
+        return values + self._generator.normal(0, scale, values.shape)
+
+    def laplace(self, values: Floats, scale: float) -> Floats:
+        return values + self._generator.laplace(0, scale, values.shape)
+
+    def top(self, scores: Floats, count: int, scale: float) -> Indices:
+        return _largest(scores + self._generator.gumbel(0, scale, scores.shape), count)
+
+
+class NoNoise:
+    """For the non-private reference."""
+
+    def gaussian(self, values: Floats, scale: float) -> Floats:
+        return values.copy()
+
+    laplace = gaussian
+
+    def top(self, scores: Floats, count: int, scale: float) -> Indices:
+        return _largest(scores.round(6), count)  # the order of a sum must not break a tie
+
+
+def _largest(scores: Floats, count: int) -> Indices:
+    return np.argsort(-scores, axis=1, kind="stable")[:, :count]

@@ -1,0 +1,72 @@
+"""The paper's Algorithm 2: gradient steps on pseudo data, each through NoisyHT and a projection."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpqr_torch.privacy.gate import ROUNDING_MARGIN, peeling_cost
+from dpqr_torch.protocol.newton import WorkingFit
+from dpqr_torch.protocol.response import near_mass
+from dpqr_torch.protocol.scaling import Scaling
+from dpqr_torch.protocol.study import Rounds, Study
+from dpqr_torch.settings import PaperOptions
+from dpqr_torch.statistics import Predictor, PseudoGradient
+
+_STEP = 0.5  # of the Newton step for uncorrelated columns
+
+
+@dataclass(frozen=True)
+class PaperFit:
+    study: Study
+    scaling: Scaling
+    options: PaperOptions
+    max_nonzero: int
+    coefficient_bound: float
+
+    def fit(self, start: WorkingFit, quantile: float, share: float) -> Rounds[Predictor]:
+        study, options, current = self.study, self.options, start.predictor
+        usable = np.flatnonzero(np.isfinite(self.scaling.scale))
+        centre, scale = self.scaling.centre, np.nan_to_num(self.scaling.scale, nan=1.0)
+        rate = (math.log(max(study.columns, 2)) / study.rows) ** (1 / 3)
+        bandwidth = options.bandwidth or 0.5 * rate * start.spread / near_mass(quantile) / 1.349
+        step_size = options.step_size or _STEP * 2 * start.spread / near_mass(quantile)
+        if not (bandwidth and step_size):  # the response showed no spread
+            return current
+        # NoisyHT of b - eta g / N is NoisyHT of g - b N / eta, rescaled.
+        to_sum = study.rows / step_size
+        each = share / (options.outer_steps * options.inner_steps)
+        picks, intercept = min(self.max_nonzero, len(usable)), np.zeros(1, np.intp)
+
+        for _ in range(options.outer_steps):
+            anchor = current
+            for _ in range(options.inner_steps):
+                gradient = PseudoGradient(
+                    anchor, current, centre, scale, quantile, options.kernel, bandwidth, options.clip
+                )
+                yield [gradient]
+                dense = np.zeros(study.columns + 1)
+                dense[np.r_[0, current.columns + 1]] = current.coefficients
+                kept, values = study.gate.peel(
+                    gradient, picks, each, f"NoisyHT at quantile {quantile:g}",
+                    centre=dense * to_sum, always=intercept, among=usable + 1,
+                )  # fmt: skip
+                columns = kept[1:] - 1
+                limit = np.r_[np.inf, self.coefficient_bound * scale[columns]]
+                current = self.scaling.predictor(columns, np.clip(-values / to_sum, -limit, limit))
+        return current
+
+
+def cost_of_printed_noise(options: PaperOptions, picks: int, sites: int, epsilon: float, delta: float) -> float:
+    """Return the rho of one level's iterations, if the noise is the printed one for `noise_scale`.
+
+    The paper gives each NoisyHT (epsilon, delta) / (m K T) and assumes the sensitivity B0, where
+    the clipping enforces 2 `clip`.
+    """
+    assert options.noise_scale is not None
+    steps = options.outer_steps * options.inner_steps
+    calls, sparsity = sites * steps, picks + 1
+    scale = options.noise_scale * 2 * math.sqrt(3 * sparsity * math.log(calls / delta)) * calls / epsilon
+    return steps * peeling_cost(picks, sparsity) * (2 * options.clip * ROUNDING_MARGIN / scale) ** 2

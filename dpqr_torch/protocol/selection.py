@@ -1,0 +1,40 @@
+"""Noisy top-k on the gradient. Its cost grows with the logarithm of the number of columns."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dpqr_torch.protocol.scaling import Scaling
+from dpqr_torch.protocol.study import Rounds, Study
+from dpqr_torch.statistics import Predictor, ResidualRanks, SelectionScores
+from dpqr_torch.statistics.rows import Indices
+
+_LEAST_CONTRAST_VARIANCE = 0.01
+
+
+def select(
+    study: Study, scaling: Scaling, predictor: Predictor, quantile: float, picks: int, share: float
+) -> Rounds[Indices]:
+    """Pick columns outside the support whose contrasts go with the residuals' signs."""
+    among = np.setdiff1d(np.arange(study.columns), predictor.columns)
+    if len(among) <= picks:
+        return among
+    scores = SelectionScores(predictor, scaling.contrasts, quantile)
+    mean, imbalance = scaling.contrast_mean, 0.0
+    if np.any(abs(mean) > 0.5):
+        # A lopsided contrast also picks up any error in the intercept, so measure that and remove it.
+        ranks = ResidualRanks(predictor, quantile, np.zeros(1))
+        yield [scores, ranks]
+        part = share * 0.5 / (picks + 1)
+        at_zero = np.zeros((1, 1), np.intp)
+        imbalance = -study.gate.gaussian_at(ranks, at_zero, part, "balance of the residuals").value.item()
+        share -= part
+    else:
+        yield [scores]
+    # The handicap is the score that luck alone gives, so that a rare column can compete.
+    variance = study.rows * quantile * (1 - quantile) * np.maximum(1 - mean**2, _LEAST_CONTRAST_VARIANCE)
+    luck = np.sqrt(2 * math.log(study.columns) * variance)
+    purpose = f"select columns at quantile {quantile:g}"
+    return study.gate.largest(scores, picks, share, purpose, among=among, centre=mean * imbalance, handicap=luck)

@@ -1,0 +1,82 @@
+"""What every part of the protocol works with: the public sizes, the gate, and rounds.
+
+A part of the protocol is a generator. `yield [statistics]` is one round: when it resumes, the
+gate holds the sums of those statistics, ready to be released.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from dpqr_torch.privacy.gate import Gate
+from dpqr_torch.statistics import Statistic
+
+T = TypeVar("T")
+Rounds: TypeAlias = Generator[list[Statistic], None, T]
+
+_AMPLE_POWER = 1e12
+
+
+@dataclass
+class Study:
+    """The public size of the data, the gate, and the warnings that the run has collected."""
+
+    rows: int
+    columns: int
+    gate: Gate
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def power(self) -> float:
+        """Rows times sqrt(2 rho): the inverse of the noise on a mean that got the whole total."""
+        return min(self.rows * math.sqrt(2 * self.gate.ledger.rho), _AMPLE_POWER)
+
+    def resolution(self, share: float, count: float = 1) -> float:
+        """Return rows over noise scale, when `share` pays for `count` values of sensitivity 1."""
+        return self.power * math.sqrt(share / count)
+
+    def share_for(self, resolution: float, count: float = 1, *, most: float) -> float:
+        """Return the share that buys this resolution, but no more than `most`.
+
+        A twentieth of `most` is spent in any case, so that precision grows with the budget.
+        """
+        return float(np.clip(count * (resolution / self.power) ** 2, most / 20, most))
+
+
+class Purse:
+    """A share of the total, set aside for one part of the protocol."""
+
+    def __init__(self, share: float) -> None:
+        self.size = self.left = share
+
+    def take(self, share: float) -> float:
+        """Take `share`, but leave something for what follows."""
+        share = min(share, 0.9 * self.left)
+        self.left -= share
+        return share
+
+    def empty(self) -> float:
+        share, self.left = self.left, 0.0
+        return share
+
+
+def together(*parts: Rounds[Any]) -> Rounds[list[Any]]:
+    """Run several parts in the same rounds, and return the result of each."""
+    results: list[Any] = [None] * len(parts)
+    running = dict(enumerate(parts))
+    while True:
+        queries: list[Statistic] = []
+        for index, part in list(running.items()):
+            try:
+                queries += next(part)
+            except StopIteration as end:
+                results[index] = end.value
+                del running[index]
+        if not running:
+            return results
+        yield queries

@@ -1,0 +1,55 @@
+"""Hard thresholding of released coefficients."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpqr_torch.statistics.rows import Floats, Indices
+
+_PRIVACY_DEVIATIONS = 2.5
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Keep at most `most` columns, each at least `strictness` times the size that is clear of noise."""
+
+    most: int
+    strictness: float
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Coefficients b are known through `gram` b, whose error has these two covariances."""
+
+    gram: Floats
+    privacy: Floats
+    sampling: Floats
+
+
+def threshold(
+    coefficients: Floats, doubt: Uncertainty, cut: Cut, candidates: int
+) -> tuple[Indices, Floats, np.ndarray]:
+    """Drop the weakest column until the rest pass the cut. The intercept always stays.
+
+    Columns go one at a time, so one of two copies survives. A column was picked as the best of
+    all `candidates`, so it must pass the largest sampling error among that many.
+
+    Returns:
+        The positions kept, the matrix that refits coefficients onto them, and which of them are
+        clear of noise.
+    """
+    luck = 2 * math.log(max(candidates, 2))
+    covariance = _PRIVACY_DEVIATIONS**2 * doubt.privacy + luck * doubt.sampling
+    kept = np.arange(len(coefficients))
+    while True:
+        block = np.ix_(kept, kept)
+        inverse = np.linalg.inv(doubt.gram[block])
+        project = inverse @ doubt.gram[kept]
+        strength = abs(project @ coefficients) / np.sqrt(np.diag(inverse @ covariance[block] @ inverse))
+        strength[0] = np.inf
+        if len(kept) <= cut.most + 1 and not strength.min() < cut.strictness:
+            return kept, project, strength >= 1
+        kept = np.delete(kept, np.argmin(strength))

@@ -1,0 +1,123 @@
+"""The outcome of a run, and its JSON form. It holds public and released values only."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import tempfile
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dpqr_torch.errors import InputError
+from dpqr_torch.privacy.ledger import Ledger, Release
+from dpqr_torch.settings import Settings
+from dpqr_torch.sites import Roster
+from dpqr_torch.statistics.rows import Floats
+
+if TYPE_CHECKING:
+    from dpqr_torch.privacy.gate import Gate
+    from dpqr_torch.protocol.run import Coefficients
+
+FORMAT = "dpqr-result"
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Result:
+    """`intercept` and `slopes` have a row for each level. `rounds` counts the greeting too."""
+
+    settings: Settings
+    roster: Roster
+    intercept: Floats
+    slopes: Floats
+    fill: Floats
+    ledger: Ledger
+    rounds: int
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(cls, settings: Settings, roster: Roster, fit: Coefficients, gate: Gate, warnings: list[str]) -> Result:
+        unseeded = replace(settings, random_state=None)  # the seed would let a reader remove the noise
+        return cls(unseeded, roster, fit.intercept, fit.slopes, fit.fill, gate.ledger, gate.round + 1, tuple(warnings))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        fields = asdict(self)
+        del fields["settings"]["random_state"]
+        text = json.dumps(_plain({"format": FORMAT, "version": VERSION, **fields}), indent=1, allow_nan=False)
+        write_whole(Path(path), text + "\n")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Result:
+        try:
+            fields = json.loads(Path(path).read_text(encoding="utf-8"))
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        except ValueError:
+            raise InputError(f"{path} is not a dpqr result: it is not JSON") from None
+        if not isinstance(fields, dict) or fields.get("format") != FORMAT:
+            raise InputError(f"{path} is not a dpqr result")
+        if fields.get("version") != VERSION:
+            raise InputError(
+                f"{path} has format version {fields.get('version')!r}, and this dpqr-torch reads version {VERSION}"
+            )
+        try:
+            return cls._from_fields(fields)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is damaged: {type(error).__name__}: {error}") from None
+
+    @classmethod
+    def _from_fields(cls, fields: dict[str, Any]) -> Result:
+        settings = Settings.from_dict(_with_floats(fields["settings"], "epsilon"))
+        roster = Roster(dict(fields["roster"]["sites"]), tuple(fields["roster"]["columns"]))
+        ledger = _with_floats(fields["ledger"], "epsilon", "rho")
+        ledger["releases"] = [Release(**_with_floats(release, "rho")) for release in ledger["releases"]]
+        levels, columns = len(settings.levels), len(roster.columns)
+        return cls(
+            settings,
+            roster,
+            np.array(fields["intercept"], float).reshape(levels),
+            np.array(fields["slopes"], float).reshape(levels, columns),
+            np.array(fields["fill"], float).reshape(columns),
+            Ledger(**ledger),
+            fields["rounds"],
+            tuple(fields["warnings"]),
+        )
+
+
+def check_writable(path: Path) -> None:
+    """Fail now, rather than after the budget is spent, if `path` cannot be written."""
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def write_whole(path: Path, text: str) -> None:
+    """Replace the file in one move, so that a failure leaves the old one whole."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        draft.write_text(text, encoding="utf-8")
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _plain(value: Any) -> Any:
+    """Turn arrays into lists, and infinity, which JSON lacks, into the string "inf"."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return "inf" if value == math.inf else value
+
+
+def _with_floats(fields: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {**fields, **{name: float(fields[name]) for name in names}}

@@ -1,0 +1,154 @@
+"""What a user asks of a fit, checked before anything is spent."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from dpqr_torch.errors import InputError
+from dpqr_torch.statistics.kernels import check_kernel
+
+METHODS = ("pursuit", "paper")
+SCALINGS = ("auto", "none")
+_SMALLEST_EPSILON = 1e-6
+
+
+def check_number(name: str, value: Any, below: float = math.inf) -> float:
+    """Return `value` as a float, if it lies strictly between 0 and `below`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < below:
+        wanted = "a positive, finite number" if below == math.inf else f"strictly between 0 and {below:g}"
+        raise InputError(f"{name} must be {wanted}, not {value!r}")
+    return float(value)
+
+
+def check_whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def check_epsilon(value: Any) -> float:
+    if isinstance(value, Real) and value == math.inf:
+        return math.inf
+    if check_number("epsilon", value) < _SMALLEST_EPSILON:
+        raise InputError(f"epsilon must be at least {_SMALLEST_EPSILON:g}, not {value!r}")
+    return float(value)
+
+
+def check_quantile(value: Any) -> float | tuple[float, ...]:
+    """Return one level as a float, or several as a tuple."""
+    if not isinstance(value, list | tuple | np.ndarray):
+        return check_number("quantile", value, below=1)
+    levels = tuple(check_number("quantile", level, below=1) for level in value)
+    if not levels or len(set(levels)) < len(levels):
+        raise InputError(f"quantile must list one or more different levels, not {value!r}")
+    return levels
+
+
+def parse_quantile(text: str) -> float | tuple[float, ...]:
+    """Read "0.5" as one level, and "0.5,0.9" as several."""
+    try:
+        levels = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"quantile must be a number, or several with commas, not {text!r}") from None
+    return check_quantile(levels if len(levels) > 1 else levels[0])
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperOptions:
+    """The inputs of the paper's Algorithm 2, for `method="paper"`.
+
+    Attributes:
+        outer_steps: T, how often the pseudo data are formed again.
+        inner_steps: K, the gradient steps on each set of pseudo data.
+        step_size: eta, for standardised columns and the response's unit. By default half the
+            inverse of the residuals' private density.
+        kernel: H: gaussian, logistic, epanechnikov, triangular or uniform.
+        bandwidth: h, in the response's unit. By default the paper's 0.5 (log p / N)^(1/3), times
+            the private spread of the residuals.
+        clip: The bound on each entry of a row's gradient, which sets the sensitivity.
+        start: Public starting coefficients in the data's units, intercept first. By default a
+            private `pursuit` fit, paid for from the same budget.
+        noise_scale: B0. If set, the noise follows the printed formula instead of the clipping,
+            and the ledger reports the epsilon that this really costs.
+    """
+
+    outer_steps: int = 10
+    inner_steps: int = 10
+    step_size: float | None = None
+    kernel: str = "gaussian"
+    bandwidth: float | None = None
+    clip: float = 1.0
+    start: Sequence[float] | None = None
+    noise_scale: float | None = None
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {"clip": check_number("clip", self.clip)}
+        for name in ("outer_steps", "inner_steps"):
+            checked[name] = check_whole(name, getattr(self, name), 1)
+        for name in ("step_size", "bandwidth", "noise_scale"):
+            if getattr(self, name) is not None:
+                checked[name] = check_number(name, getattr(self, name))
+        check_kernel(self.kernel)
+        if self.start is not None:
+            start = np.asarray(self.start)
+            if start.ndim != 1 or start.dtype.kind not in "iuf" or not np.isfinite(start).all():
+                raise InputError("start must be a list of finite numbers, intercept first")
+            checked["start"] = tuple(start.astype(float).tolist())
+        vars(self).update(checked)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The public settings of one run. `PrivateQuantileRegressor` describes each of them."""
+
+    quantile: float | Sequence[float] = 0.5
+    epsilon: float = 1.0
+    delta: float | None = None
+    max_nonzero: int = 10
+    method: str = "pursuit"
+    scaling: str = "auto"
+    coefficient_bound: float | None = None
+    paper_options: PaperOptions | None = None
+    random_state: int | None = None
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "quantile": check_quantile(self.quantile),
+            "epsilon": check_epsilon(self.epsilon),
+            "max_nonzero": check_whole("max_nonzero", self.max_nonzero, 0),
+        }
+        if self.delta is not None:
+            checked["delta"] = check_number("delta", self.delta, below=1)
+        if self.coefficient_bound is not None:
+            checked["coefficient_bound"] = check_number("coefficient_bound", self.coefficient_bound)
+        if self.random_state is not None:
+            checked["random_state"] = check_whole("random_state", self.random_state, 0)
+        check_choice("method", self.method, METHODS)
+        check_choice("scaling", self.scaling, SCALINGS)
+        if self.paper_options is not None:
+            if not isinstance(self.paper_options, PaperOptions):
+                raise InputError("paper_options must be a PaperOptions")
+            if self.method != "paper":
+                raise InputError('paper_options needs method="paper"')
+        vars(self).update(checked)
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        return tuple(np.atleast_1d(self.quantile).tolist())
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> Settings:
+        """Undo `dataclasses.asdict`."""
+        options = fields.get("paper_options")
+        return cls(**{**fields, "paper_options": options and PaperOptions(**options)})

@@ -1,0 +1,79 @@
+"""Sites: what each tells the server about itself, and the table that it keeps."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dpqr_torch.errors import InputError
+from dpqr_torch.statistics import Rows
+
+
+@dataclass(frozen=True)
+class SiteInfo:
+    """A site's public facts."""
+
+    name: str
+    rows: int
+    columns: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Roster:
+    """The sites of a run with their row counts, ordered by name, and the order of the columns."""
+
+    sites: dict[str, int]
+    columns: tuple[str, ...]
+
+    @property
+    def rows(self) -> int:
+        return sum(self.sites.values())
+
+    @classmethod
+    def of(cls, sites: Sequence[SiteInfo]) -> Roster:
+        """Check that the sites fit together. The first by name sets the order of the columns."""
+        if not sites:
+            raise InputError("there are no sites")
+        if twice := repeated([site.name for site in sites]):
+            raise InputError(f"more than one site is named {listing(twice)}")
+        first, *others = ordered = sorted(sites, key=lambda site: site.name)
+        for site in others:
+            for has, lacks in ((first, site), (site, first)):
+                if missing := absent(has.columns, lacks.columns):
+                    raise InputError(
+                        f"the sites' columns differ: {lacks.name!r} lacks {listing(missing)}, which {has.name!r} has"
+                    )
+        if empty := [site.name for site in ordered if site.rows < 1]:
+            raise InputError(f"there are no rows at site {listing(empty)}")
+        return cls({site.name: site.rows for site in ordered}, tuple(first.columns))
+
+
+class Table:
+    """One site's numeric covariates and response, with the covariates' names."""
+
+    def __init__(self, name: str, columns: Sequence[str], rows: Rows) -> None:
+        self.info = SiteInfo(name, len(rows), tuple(columns))
+        self._rows = rows
+
+    def rows(self, columns: Sequence[str]) -> Rows:
+        """Return the rows with their columns in this order."""
+        if tuple(columns) != self.info.columns:
+            position = {name: index for index, name in enumerate(self.info.columns)}
+            self._rows = Rows(self._rows.x[:, [position[name] for name in columns]], self._rows.y)
+            self.info = SiteInfo(self.info.name, self.info.rows, tuple(columns))
+        return self._rows
+
+
+def repeated(names: Sequence[str]) -> list[str]:
+    return [name for name, count in Counter(names).items() if count > 1]
+
+
+def absent(wanted: Sequence[str], present: Sequence[str]) -> list[str]:
+    known = set(present)
+    return [name for name in wanted if name not in known]
+
+
+def listing(names: Sequence[str], most: int = 8) -> str:
+    shown = ", ".join(map(repr, names[:most]))
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

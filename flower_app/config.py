@@ -1,0 +1,67 @@
+"""Flower's run config, to and from the settings of a run. pyproject.toml describes each key."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from dpqr_torch.errors import InputError
+from dpqr_torch.settings import Settings, parse_quantile
+from dpqr_torch.tables.files import SiteFiles
+
+_UNSET = ""  # a run config cannot hold None
+_PLAIN_KEYS = {
+    "epsilon": "epsilon",
+    "delta": "delta",
+    "max-nonzero": "max_nonzero",
+    "method": "method",
+    "scaling": "scaling",
+    "coefficient-bound": "coefficient_bound",
+    "seed": "random_state",
+}
+
+
+def to_config(settings: Settings, files: SiteFiles | None) -> dict[str, Any]:
+    options = settings.paper_options
+    config = {
+        **{key: getattr(settings, name) for key, name in _PLAIN_KEYS.items()},
+        "seed": None if settings.random_state is None else str(settings.random_state),  # may pass 64 bits
+        "quantile": ",".join(map(repr, settings.levels)),
+        "paper-options": options and json.dumps(asdict(options)),
+        "data": files and json.dumps([str(path.resolve()) for path in files.paths]),
+        "response": files and files.response,
+        "site-column": files and files.site_column,
+    }
+    return {key: _UNSET if value is None else value for key, value in config.items()}
+
+
+def settings_from(config: Mapping[str, Any]) -> Settings:
+    fields = {name: config[key] for key, name in _PLAIN_KEYS.items() if config[key] != _UNSET}
+    if str(fields.get("random_state")).isdigit():
+        fields["random_state"] = int(fields["random_state"])
+    options = _json(config, "paper-options") if config["paper-options"] else None
+    return Settings.from_dict({**fields, "quantile": parse_quantile(str(config["quantile"])), "paper_options": options})
+
+
+def files_from(config: Mapping[str, Any]) -> SiteFiles | None:
+    """Return a simulation's files: those of a JSON list, a folder's CSV files, or one file."""
+    data = str(config["data"])
+    if not data:
+        return None
+    if data.startswith("["):
+        paths = [Path(path) for path in _json(config, "data")]
+    else:
+        paths = sorted(Path(data).glob("*.csv")) or [Path(data)]
+    if not all(path.is_absolute() for path in paths):
+        raise InputError("data must be an absolute path, because the engine runs in another folder")
+    return SiteFiles(tuple(paths), str(config["response"]), str(config["site-column"]) or None)
+
+
+def _json(config: Mapping[str, Any], key: str) -> Any:
+    try:
+        return json.loads(config[key])
+    except ValueError as error:
+        raise InputError(f"{key} is not valid JSON: {error}") from None

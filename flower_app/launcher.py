@@ -1,0 +1,62 @@
+"""Runs one fit on a Simulation Engine of its own."""
+
+from __future__ import annotations
+
+import shutil
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+import dpqr_torch
+from dpqr_torch.errors import InputError, RunError
+from dpqr_torch.result import Result
+from dpqr_torch.settings import Settings
+from dpqr_torch.tables.files import SiteFiles
+from flower_app.config import to_config
+from flower_app.engine import CONNECTION, POLL_SECONDS, simulation_engine
+from flower_app.status import StatusFile
+
+_ENGINE_SECONDS = 300  # allowed, on top of the sites' timeout, before a silent engine counts as stuck
+
+
+def simulate(
+    settings: Settings, files: SiteFiles | None, sites: int, timeout: float, on_round: Callable[[int], object]
+) -> Result:
+    """Fit `files`, or the demo's design if there are none, with one SuperNode for each site."""
+    with simulation_engine() as engine:
+        out, status_path = engine.home / "result.json", str(engine.home / "status.json")
+        config = {"sites": sites, "timeout": timeout, "out": str(out), "status-file": status_path}
+        app = write_app(engine.home / "app", {**to_config(settings, files), **config})
+        federation = f"num-supernodes={sites} client-resources-num-cpus=1"
+        run = engine.start(["flwr", "run", str(app), CONNECTION, "--stream", "--federation-config", federation], "run.log")
+
+        rounds, last_news = 0, time.monotonic()
+        while True:
+            ended, status = run.poll() is not None, StatusFile(status_path).read()
+            if status.state == "finished":
+                return Result.load(out)
+            if status.error:
+                raise (InputError if status.state == "refused" else RunError)(status.error)
+            if ended or time.monotonic() > last_news + timeout + _ENGINE_SECONDS:
+                raise RunError(f"Flower's engine stopped without a result:\n{engine.tail('run.log')}")
+            if status.rounds > rounds:
+                rounds, last_news = status.rounds, time.monotonic()
+                on_round(rounds)
+            engine.track()
+            time.sleep(POLL_SECONDS)
+
+
+def write_app(folder: Path, config: dict[str, Any]) -> Path:
+    """Lay out a Flower app that holds this very code, wherever it was installed from."""
+    for package in (Path(dpqr_torch.__file__).parent, Path(__file__).parent):
+        shutil.copytree(package, folder / package.name, ignore=shutil.ignore_patterns("__pycache__"))
+    components = {"serverapp": "flower_app.server:app", "clientapp": "flower_app.client:app"}
+    project = {
+        "project": {"name": "dpqr-torch", "version": dpqr_torch.__version__},
+        "tool": {"flwr": {"app": {"publisher": "dpqr", "components": components, "config": config}}},
+    }
+    (folder / "pyproject.toml").write_text(tomli_w.dumps(project), encoding="utf-8")
+    return folder

@@ -70,6 +70,7 @@ class PrivateQuantileRegressor:
         delta: float | None = None,
         max_nonzero: int = 10,
         method: str = "pursuit",
+        schema: str | None = None,
         scaling: str = "auto",
         coefficient_bound: float | None = None,
         paper_options: PaperOptions | None = None,
@@ -80,6 +81,7 @@ class PrivateQuantileRegressor:
         self.delta = delta
         self.max_nonzero = max_nonzero
         self.method = method
+        self.schema = schema
         self.scaling = scaling
         self.coefficient_bound = coefficient_bound
         self.paper_options = paper_options
@@ -143,7 +145,12 @@ class PrivateQuantileRegressor:
             from dpqr_torch.module import SparseQuantileModel
 
             self._module = SparseQuantileModel(len(result.fill), result.settings.quantile)
-            state = {"weight": result.slopes, "bias": result.intercept, "support": result.slopes != 0, "fill": result.fill}
+            state = {
+                "weight": result.slopes,
+                "bias": result.intercept,
+                "support": result.slopes != 0,
+                "fill": result.fill,
+            }
             self._module.load_state_dict({name: torch.tensor(value) for name, value in state.items()}, strict=False)
         return self._module
 

@@ -117,6 +117,7 @@ class Settings:
     delta: float | None = None
     max_nonzero: int = 10
     method: str = "pursuit"
+    schema: str | None = None  # as TOML text
     scaling: str = "auto"
     coefficient_bound: float | None = None
     paper_options: PaperOptions | None = None

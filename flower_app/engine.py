@@ -46,7 +46,9 @@ class Processes:
             "HOME": str(home),
             "FLWR_HOME": str(home / "flwr"),
             "RAY_TMPDIR": str(home),
-            "PATH": os.pathsep.join([sysconfig.get_path("scripts"), str(Path(sys.executable).parent), *os.get_exec_path()]),
+            "PATH": os.pathsep.join(
+                [sysconfig.get_path("scripts"), str(Path(sys.executable).parent), *os.get_exec_path()]
+            ),
             "PYTHONUSERBASE": sysconfig.get_config_var("userbase"),  # which would move with HOME
         }
         self._family: set[psutil.Process] = set()
@@ -108,11 +110,14 @@ def simulation_engine() -> Iterator[Processes]:
     with tempfile.TemporaryDirectory(prefix="dpqr", dir=parent, ignore_cleanup_errors=True) as folder:
         processes, port = Processes(Path(folder)), free_port()
         (processes.home / "flwr" / "config.toml").write_text(
-            f'[superlink]\ndefault = "{CONNECTION}"\n[superlink.{CONNECTION}]\naddress = "127.0.0.1:{port}"\ninsecure = true\n'
+            f'[superlink]\ndefault = "{CONNECTION}"\n'
+            f'[superlink.{CONNECTION}]\naddress = "127.0.0.1:{port}"\ninsecure = true\n'
         )
         try:
             flags = ["--insecure", "--simulation", "--disable-runtime-dependency-installation"]
-            link = processes.start(["flower-superlink", *flags, "--host", "127.0.0.1", "--port", str(port)], "superlink.log")
+            link = processes.start(
+                ["flower-superlink", *flags, "--host", "127.0.0.1", "--port", str(port)], "superlink.log"
+            )
             deadline = time.monotonic() + _START_SECONDS
             while not listening(port):
                 if link.poll() is not None or time.monotonic() > deadline:

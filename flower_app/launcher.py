@@ -31,7 +31,9 @@ def simulate(
         config = {"sites": sites, "timeout": timeout, "out": str(out), "status-file": status_path}
         app = write_app(engine.home / "app", {**to_config(settings, files), **config})
         federation = f"num-supernodes={sites} client-resources-num-cpus=1"
-        run = engine.start(["flwr", "run", str(app), CONNECTION, "--stream", "--federation-config", federation], "run.log")
+        run = engine.start(
+            ["flwr", "run", str(app), CONNECTION, "--stream", "--federation-config", federation], "run.log"
+        )
 
         rounds, last_news = 0, time.monotonic()
         while True:

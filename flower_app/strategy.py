@@ -78,7 +78,9 @@ class DPQRStrategy(Strategy):
             result.evaluate_metrics_serverapp[server_round] = metrics
         return result
 
-    def configure_train(self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid) -> list[Message]:
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> list[Message]:
         """Ask every site for this round's statistics."""
         content = messages.request(self._running.roster.columns, self._running.queries)
         return [Message(content, node, MessageType.TRAIN, group_id=str(server_round)) for node in self._names]
@@ -98,7 +100,9 @@ class DPQRStrategy(Strategy):
         adopt(self.estimator, result)
         return ArrayRecord({"coef": Array(self.estimator.coef_), "intercept": Array(result.intercept)}), None
 
-    def configure_evaluate(self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid) -> list[Message]:
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> list[Message]:
         """Ask for nothing: a site's loss would be a release that the ledger has not charged."""
         return []
 

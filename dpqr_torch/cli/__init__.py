@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import argparse
+import pkgutil
 import signal
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 
 from dpqr_torch import __version__
-from dpqr_torch.cli import demo, fit
+from dpqr_torch.cli import commands
 from dpqr_torch.errors import InputError, RunError
-
-_COMMANDS = (fit, demo)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 on success, 2 for bad input, and 1 for a run that failed."""
     parser = argparse.ArgumentParser(prog="dpqr", description="Private sparse quantile regression across sites.")
     parser.add_argument("--version", action="version", version=f"dpqr-torch {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in _COMMANDS:
-        command.register(commands)
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command in pkgutil.iter_modules(commands.__path__):
+        import_module(f"{commands.__name__}.{command.name}").register(subparsers)
     arguments = parser.parse_args(argv)
     try:
         arguments.run(arguments)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 from collections.abc import Sequence
 
 from rich.console import Console
@@ -10,15 +11,16 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from dpqr_torch.coordinator import Coordinator
 from dpqr_torch.local import run_local
 from dpqr_torch.result import Result
-from dpqr_torch.settings import Settings
+from dpqr_torch.settings import Settings, check_number
 from dpqr_torch.sites import Roster, Table
 from dpqr_torch.tables.files import SiteFiles
 
 
 def run_engine(
-    engine: str, settings: Settings, tables: Sequence[Table], files: SiteFiles | None = None, timeout: float = 600.0
+    flags: argparse.Namespace, settings: Settings, tables: Sequence[Table], files: SiteFiles | None = None
 ) -> Result:
     """Fit `tables`. Flower's clients read them again from `files`, or draw the demo's if there are none."""
+    timeout = check_number("timeout", flags.timeout)
     # For Flower too: this finds bad input before the engine takes its time to start.
     coordinator = Coordinator(settings, Roster.of([table.info for table in tables]))
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
@@ -30,7 +32,7 @@ def run_engine(
         def show(rounds: int) -> None:
             progress.update(task, completed=rounds, description=f"round {rounds}")
 
-        if engine == "flower":
+        if flags.engine == "flower":
             from flower_app.launcher import simulate
 
             result = simulate(settings, files, len(tables), timeout, show)

@@ -53,9 +53,7 @@ class Gate:
     as `replay` hands those values out again and needs no sums for them.
     """
 
-    def __init__(
-        self, ledger: Ledger, seed: int | None = None, replay: Sequence[NDArray[Any]] = ()
-    ) -> None:
+    def __init__(self, ledger: Ledger, seed: int | None = None, replay: Sequence[NDArray[Any]] = ()) -> None:
         self.ledger = ledger
         self.round = 0
         self.transcript: list[NDArray[Any]] = []

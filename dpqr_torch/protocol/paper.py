@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpqr_torch.privacy.gate import ROUNDING_MARGIN, peeling_cost
-from dpqr_torch.protocol.newton import WorkingFit
 from dpqr_torch.protocol.response import near_mass
 from dpqr_torch.protocol.scaling import Scaling
 from dpqr_torch.protocol.study import Rounds, Study
+from dpqr_torch.protocol.working import WorkingFit
 from dpqr_torch.settings import PaperOptions
 from dpqr_torch.statistics import Predictor, PseudoGradient
 

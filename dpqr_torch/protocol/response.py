@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,7 @@ _CROWDED = 0.35
 _SHIFT_REACH = 64  # in spreads of the response
 
 
-@dataclass(frozen=True)
-class Location:
+class Location(NamedTuple):
     """The response's median, and its median distance from that. `spread` is 0 if none was seen.
 
     `tied` says that many rows hold exactly the median.

@@ -10,12 +10,12 @@ import numpy as np
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.accounting import epsilon_for, rho_for
 from dpqr_torch.privacy.ledger import Ledger
-from dpqr_torch.protocol.newton import WorkingFit
 from dpqr_torch.protocol.paper import PaperFit, cost_of_printed_noise
 from dpqr_torch.protocol.pursuit import LEAST_POWER, Pursuit
 from dpqr_torch.protocol.response import Location, locate, residual_spread
 from dpqr_torch.protocol.scaling import Scaling, declared_standard, describe, survey
 from dpqr_torch.protocol.study import Purse, Rounds, Study, together
+from dpqr_torch.protocol.working import WorkingFit
 from dpqr_torch.settings import PaperOptions, Settings
 from dpqr_torch.statistics import Predictor
 from dpqr_torch.statistics.rows import Floats

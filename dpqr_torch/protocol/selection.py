@@ -15,12 +15,9 @@ _LEAST_CONTRAST_VARIANCE = 0.01
 
 
 def select(
-    study: Study, scaling: Scaling, predictor: Predictor, quantile: float, picks: int, share: float
+    study: Study, scaling: Scaling, predictor: Predictor, quantile: float, among: Indices, picks: int, share: float
 ) -> Rounds[Indices]:
-    """Pick columns outside the support whose contrasts go with the residuals' signs."""
-    among = np.setdiff1d(np.arange(study.columns), predictor.columns)
-    if len(among) <= picks:
-        return among
+    """Pick those `among` the columns whose contrasts go with the residuals' signs."""
     scores = SelectionScores(predictor, scaling.contrasts, quantile)
     mean, imbalance = scaling.contrast_mean, 0.0
     if np.any(abs(mean) > 0.5):

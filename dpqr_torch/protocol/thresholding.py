@@ -9,7 +9,7 @@ import numpy as np
 
 from dpqr_torch.statistics.rows import Floats, Indices
 
-_PRIVACY_DEVIATIONS = 2.5
+_PRIVACY_DEVIATIONS = 2.0
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,11 @@ class Cut:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Coefficients b are known through `gram` b, whose error has these two covariances."""
+    """Coefficients b are known through `gram` b, whose error has the covariance `privacy` + `sampling` `gram`."""
 
     gram: Floats
     privacy: Floats
-    sampling: Floats
+    sampling: float
 
 
 def threshold(
@@ -41,8 +41,8 @@ def threshold(
         The positions kept, the matrix that refits coefficients onto them, and which of them are
         clear of noise.
     """
-    luck = 2 * math.log(max(candidates, 2))
-    covariance = _PRIVACY_DEVIATIONS**2 * doubt.privacy + luck * doubt.sampling
+    luck = 2 * math.log(2 * max(candidates, 1))
+    covariance = _PRIVACY_DEVIATIONS**2 * doubt.privacy + luck * doubt.sampling * doubt.gram
     kept = np.arange(len(coefficients))
     while True:
         block = np.ix_(kept, kept)

@@ -15,7 +15,7 @@ from array_api_compat import array_namespace, device, to_device
 from numpy.typing import NDArray
 
 Array: TypeAlias = Any  # a NumPy array or a torch tensor
-Floats: TypeAlias = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.floating[Any]]
 Indices: TypeAlias = NDArray[np.intp]
 
 CONTRAST_STEPS = 32

@@ -21,7 +21,9 @@ def as_table(name: str, x: Any, y: Any, y_name: str = "y") -> Table:
     if response.ndim == 2 and response.shape[1] == 1:
         response = response[:, 0]
     if tuple(response.shape) != (len(matrix),):
-        raise InputError(f"y must hold one value for each of the {len(matrix)} rows of X, not shape {tuple(response.shape)}")
+        raise InputError(
+            f"y must hold one value for each of the {len(matrix)} rows of X, not shape {tuple(response.shape)}"
+        )
     if is_torch_array(matrix):
         response = array_namespace(matrix).asarray(response, device=device(matrix), copy=True)
     elif is_torch_array(response):

@@ -24,6 +24,7 @@ class SiteFiles:
     paths: tuple[Path, ...]
     response: str
     site_column: str | None = None
+    schema: str | None = None  # as TOML text
 
     def __post_init__(self) -> None:
         if twice := repeated([str(path.resolve()) for path in self.paths]):
@@ -37,7 +38,12 @@ class SiteFiles:
         import pandas as pd
 
         frames = [self._frame(path) for path in self.paths]
-        Roster.of([SiteInfo(str(path), len(frame), list(frame)) for path, frame in zip(self.paths, frames, strict=True)])
+        Roster.of(
+            [
+                SiteInfo(str(path), len(frame), list(frame.columns))
+                for path, frame in zip(self.paths, frames, strict=True)
+            ]
+        )
         groups = pd.concat(frames).groupby(self.site_column)
         return [self._table(str(name), frame.drop(columns=self.site_column), f"site {name}") for name, frame in groups]
 
@@ -72,11 +78,10 @@ def read_csv(path: Path, text_column: str | None = None) -> pd.DataFrame:
             raise InputError(f"{path} has more than one column named {listing(twice)}")
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
-            converters = {} if text_column is None else {text_column: str}
-            return pd.read_csv(
-                path, encoding="utf-8-sig", index_col=False, converters=converters,
-                float_precision="round_trip", low_memory=False,
-            )  # fmt: skip
+            frame = pd.read_csv(path, index_col=False, low_memory=False)
+        if text_column in header:  # read again as it stands: "NA" and "01" are labels
+            frame[text_column] = pd.read_csv(path, usecols=[text_column], dtype=str, na_filter=False)[text_column]
+        return frame
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except UnicodeError:

@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from dpqr_torch.cli.run_flags import add_run_flags
 from dpqr_torch.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -33,10 +34,9 @@ def register(commands: Any) -> None:
     add("--method", choices=("pursuit", "paper"), default="pursuit")
     add("--scaling", choices=("auto", "none"), default="auto", help="none declares the columns standardised")
     add("--coefficient-bound", type=float, metavar="C", help="a public bound on the size of each slope")
-    add("--engine", choices=("local", "flower"), default="local", help="one process, or Flower's Simulation Engine")
-    add("--timeout", type=float, default=600.0, metavar="SECONDS", help="how long Flower waits for a site (default 600)")
     add("--seed", type=int, metavar="N", help="repeatable noise, which is not secure")
     add("--out", type=Path, default=Path("result.json"), help="where the result goes (default result.json)")
+    add_run_flags(parser, "local")
     paper = parser.add_argument_group("for --method paper")
     for name, (kind, text) in _PAPER_FLAGS.items():
         paper.add_argument("--" + name.replace("_", "-"), type=kind, help=text)
@@ -45,17 +45,15 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from dpqr_torch.cli.engines import run_engine
     from dpqr_torch.result import check_writable
-    from dpqr_torch.settings import check_number
     from dpqr_torch.summary import summarise
     from dpqr_torch.tables.files import SiteFiles
 
     settings = _settings(arguments)
-    timeout = check_number("timeout", arguments.timeout)
     files = SiteFiles(tuple(arguments.files), arguments.response, arguments.site_column)
     check_writable(arguments.out)
     if arguments.out.resolve() in [path.resolve() for path in files.paths]:
         raise InputError(f"--out would overwrite the data file {arguments.out}")
-    result = run_engine(arguments.engine, settings, files.read(), files, timeout)
+    result = run_engine(arguments, settings, files.read(), files)
     print(summarise(result))
     try:
         result.save(arguments.out)

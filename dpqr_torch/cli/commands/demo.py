@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
+from dpqr_torch.cli.run_flags import add_run_flags
+
 
 def register(commands: Any) -> None:
     parser = commands.add_parser("demo", help="fit the paper's simulated design and show the truth beside the estimate")
@@ -12,8 +14,8 @@ def register(commands: Any) -> None:
     add = parser.add_argument
     add("--epsilon", type=float, default=1.0, help="the total privacy budget (default 1)")
     add("--sites", type=int, default=40, help="how many sites share the 20,000 rows (default 40)")
-    add("--engine", choices=("local", "flower"), default="flower", help="default: flower")
     add("--seed", type=int, metavar="N", help="repeatable noise, which is not secure")
+    add_run_flags(parser, "flower")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -27,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     sites = check_whole("sites", arguments.sites, 1)
     settings = Settings(epsilon=arguments.epsilon, delta=1 / DEMO_ROWS, scaling="none", random_state=arguments.seed)
     print(f"The paper's Model 1: {DEMO_ROWS:,} rows, {DEMO_COLUMNS} columns, t(3) errors, {sites} sites", flush=True)
-    result = run_engine(arguments.engine, settings, [demo_table(site, sites) for site in range(sites)])
+    result = run_engine(arguments, settings, [demo_table(site, sites) for site in range(sites)])
 
     names = ["intercept", *result.roster.columns]
     truth, estimate = paper_truth(DEMO_COLUMNS), np.r_[result.intercept, result.slopes[0]]

@@ -1,0 +1,126 @@
+"""Flower's real Simulation Engine, on loopback only."""
+
+import shutil
+import subprocess
+import sys
+import time
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from dpqr_torch import PaperOptions, load
+from dpqr_torch.cli import main
+from dpqr_torch.settings import Settings
+from dpqr_torch.tables.files import SiteFiles
+from flower_app.config import files_from, settings_from, to_config
+from flower_app.engine import CONNECTION, simulation_engine
+from flower_app.status import StatusFile
+
+CHECKOUT = Path(__file__).parent.parent
+FIT = ["--response", "cost", "--epsilon", "1", "--seed", "5", "--quantile", "0.5,0.8"]
+
+
+def watched(arguments, folder, interrupt=False):
+    """Run `dpqr`, and return its exit code and output, its surviving descendants and their addresses."""
+    with (folder / "output").open("w") as output:
+        command = subprocess.Popen(
+            [sys.executable, "-m", "dpqr_torch", *arguments], cwd=folder, stdout=output, stderr=output
+        )
+    family, addresses = set(), set()
+    while command.poll() is None:
+        try:
+            family.update(psutil.Process(command.pid).children(recursive=True))
+            for connection in psutil.net_connections():
+                if connection.raddr and connection.pid in {process.pid for process in family}:
+                    addresses.add(connection.raddr.ip.removeprefix("::ffff:"))
+        except psutil.NoSuchProcess:
+            pass
+        if interrupt and len(family) > 5:
+            command.terminate()
+            interrupt = False
+        time.sleep(0.3)
+    assert len(family) > 3
+    alive = [process for process in family if process.is_running() and process.status() != psutil.STATUS_ZOMBIE]
+    return command.returncode, (folder / "output").read_text(), alive, addresses
+
+
+def assert_same_fit(first, second):
+    first, second = load(first), load(second)
+    np.testing.assert_allclose(first.coef_, second.coef_, rtol=1e-9)
+    np.testing.assert_allclose(first.intercept_, second.intercept_, rtol=1e-9)
+    assert len(first.privacy_.releases) == len(second.privacy_.releases)
+
+
+@pytest.fixture(scope="module")
+def local_result(frame, tmp_path_factory):
+    """The same rows as `site_files`, shuffled and held by one site."""
+    folder = tmp_path_factory.mktemp("local")
+    frame.sample(frac=1, random_state=0).to_csv(folder / "all.csv", index=False)
+    assert main(["fit", str(folder / "all.csv"), *FIT, "--out", str(folder / "result.json")]) == 0
+    return folder / "result.json"
+
+
+@pytest.mark.flower
+def test_flower_agrees_with_the_local_engine_and_leaves_no_trace(site_files, local_result, tmp_path):
+    code, output, alive, addresses = watched(["fit", *site_files, *FIT, "--engine", "flower"], tmp_path)
+    assert code == 0, output
+    assert "Privacy spent: epsilon = 1," in output
+    assert not alive
+    assert {"127.0.0.1"} <= addresses <= {"127.0.0.1", "::1"}
+    assert_same_fit(tmp_path / "result.json", local_result)
+
+
+@pytest.mark.flower
+def test_a_failed_run_exits_non_zero(site_files, tmp_path):
+    code, output, alive, _ = watched(["fit", *site_files, *FIT, "--engine", "flower", "--timeout", "0.001"], tmp_path)
+    assert code == 1
+    assert "dpqr: error:" in output
+    assert "3 sites" in output
+    assert not alive
+    assert not (tmp_path / "result.json").exists()
+
+
+@pytest.mark.flower
+def test_a_terminated_run_stops_its_engine(tmp_path):
+    code, _, alive, _ = watched(["demo", "--sites", "2"], tmp_path, interrupt=True)
+    assert code == 130
+    assert not alive
+
+
+@pytest.mark.flower
+def test_flwr_run_works_from_the_checkout(site_files, local_result, tmp_path):
+    def run(name, data):
+        config = (
+            f'data="{data}" response="cost" seed=5 quantile="0.5,0.8" '
+            f'out="{tmp_path / name}.json" status-file="{tmp_path / name}.status"'
+        )
+        command = ["flwr", "run", str(CHECKOUT), CONNECTION, "--stream", "--run-config", config]
+        engine.start([*command, "--federation-config", "num-supernodes=3 client-resources-num-cpus=1"], name).wait(400)
+        return StatusFile(f"{tmp_path / name}.status").read()
+
+    broken = shutil.copytree(Path(site_files[0]).parent, tmp_path / "sites")
+    (broken / "clinic.csv").write_text("age,cost\nSecret,1\n")
+    with simulation_engine() as engine:
+        assert run("good", Path(site_files[0]).parent).state == "finished", engine.tail("good")
+        assert "Privacy spent" in (engine.home / "good").read_text()
+        refused = run("bad", broken)
+        assert "Secret" not in (engine.home / "bad").read_text()
+    assert_same_fit(tmp_path / "good.json", local_result)
+    assert (refused.state, refused.rounds) == ("refused", 0)
+    assert "column 'age' holds text" in refused.error
+
+
+def test_the_run_config_carries_every_setting():
+    declared = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["tool"]["flwr"]["app"]["config"]
+    assert settings_from(declared) == Settings()
+    settings = Settings(
+        quantile=(0.1, 0.9), epsilon=np.inf, delta=1e-9, max_nonzero=0, method="paper", scaling="none",
+        coefficient_bound=3, paper_options=PaperOptions(kernel="uniform", start=[1, 2]), random_state=2**70,
+    )  # fmt: skip
+    files = SiteFiles((Path("/a b/'x\".csv"),), "y", "site")
+    config = to_config(settings, files)
+    assert set(config) <= set(declared)
+    assert (settings_from(config), files_from(config)) == (settings, files)

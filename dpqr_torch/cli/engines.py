@@ -9,7 +9,10 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from dpqr_torch.coordinator import Coordinator
+from dpqr_torch.errors import InputError
 from dpqr_torch.local import run_local
+from dpqr_torch.privacy.lasting import Cost, LastingLedger
+from dpqr_torch.record import new_run_id
 from dpqr_torch.result import Result
 from dpqr_torch.settings import Settings, check_number
 from dpqr_torch.sites import Roster, Table
@@ -23,6 +26,7 @@ def run_engine(
     timeout = check_number("timeout", flags.timeout)
     # For Flower too: this finds bad input before the engine takes its time to start.
     coordinator = Coordinator(settings, Roster.of([table.info for table in tables]))
+    _charge(flags, Cost.of(coordinator.gate.ledger))
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     for note in coordinator.warnings:
         console.print(f"Warning: {note}")
@@ -40,3 +44,14 @@ def run_engine(
             result = run_local(coordinator, [table.rows(coordinator.roster.columns) for table in tables], show)
         progress.update(task, total=result.rounds, completed=result.rounds, description=f"{result.rounds} rounds")
     return result
+
+
+def _charge(flags: argparse.Namespace, cost: Cost) -> None:
+    if flags.ledger is None:
+        if (flags.total_epsilon, flags.total_delta) != (None, None):
+            raise InputError("a total needs --ledger FILE, which keeps it")
+        return
+    ledger = LastingLedger(flags.ledger, flags.total_epsilon, flags.total_delta)
+    if "out" in flags and flags.out.resolve() == ledger.path:
+        raise InputError(f"--out would overwrite the ledger {flags.ledger}")
+    ledger.charge(new_run_id(), cost)

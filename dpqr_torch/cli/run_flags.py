@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
 
 
 def add_run_flags(parser: argparse.ArgumentParser, engine: str) -> None:
@@ -14,3 +15,7 @@ def add_run_flags(parser: argparse.ArgumentParser, engine: str) -> None:
         help=f"one process, or Flower's Simulation Engine (default {engine})",
     )
     add("--timeout", type=float, default=600.0, metavar="SECONDS", help="Flower's wait for a site (default 600)")
+    add = parser.add_argument_group("a budget that lasts across runs").add_argument
+    add("--ledger", type=Path, metavar="FILE", help="charge the run to this file, and refuse it if it passes the total")
+    add("--total-epsilon", type=float, metavar="E", help="the total of a new ledger")
+    add("--total-delta", type=float, metavar="D", help="the delta of a new ledger's total (default 1e-6)")

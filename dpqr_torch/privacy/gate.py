@@ -50,13 +50,15 @@ class Gate:
     """Releases the sums of the latest round. A `share` is a fraction of the ledger's total rho.
 
     `transcript` lists the released values in order. A gate that is given an earlier transcript
-    as `replay` hands those values out again and needs no sums for them.
+    as `replay` hands those values out again and needs no sums for them. `on_draw` gets the
+    transcript after each release, before the protocol sees the value.
     """
 
     def __init__(self, ledger: Ledger, seed: int | None = None, replay: Sequence[NDArray[Any]] = ()) -> None:
         self.ledger = ledger
         self.round = 0
         self.transcript: list[NDArray[Any]] = []
+        self.on_draw: Callable[[Sequence[NDArray[Any]]], object] = lambda transcript: None
         self._seed, self._replay = seed, replay
         self._sums: Mapping[Statistic, Floats] = {}
         self._shares: list[float] = []
@@ -176,6 +178,7 @@ class Gate:
                 raise RunError(f"a sum of {type(statistic).__name__} is not finite")
             value = mechanism(self._noise(index), sums)
         self.transcript.append(value)
+        self.on_draw(self.transcript)
         return value.copy()
 
     def _noise(self, index: int) -> Noise:

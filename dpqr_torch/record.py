@@ -1,0 +1,152 @@
+"""The record of a run, from which it resumes. It holds public and released values only.
+
+It is a file of JSON lines: a head with the run's settings and sites, then each release, and a
+digest of each round's queries. A line is on the disk before anything that depends on it is seen.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import secrets
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+from numpy.typing import NDArray
+
+from dpqr_torch import __version__
+from dpqr_torch.coordinator import Coordinator
+from dpqr_torch.errors import InputError, RunError
+from dpqr_torch.result import check_writable
+from dpqr_torch.settings import Settings
+from dpqr_torch.sites import Roster, listing
+from dpqr_torch.statistics import wire
+from dpqr_torch.storage import parse_stored, write_stored
+
+_KIND, _VERSION = "record", 1
+
+
+def new_run_id() -> str:
+    return secrets.token_hex(16)
+
+
+class Record:
+    """`steps` has, for each round that was begun and for the end, the queries' digest and the releases before it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.run = path, new_run_id()
+        self.releases: list[NDArray[Any]] = []
+        self.steps: list[tuple[str, int]] = []
+        self._about: dict[str, Any] | None = None
+        self._size = 0
+        if path.exists():
+            self._read()
+
+    def begin(self, settings: Settings, roster: Roster) -> None:
+        """Start the file, or check that it is the record of this very run."""
+        fields = {**asdict(settings), **asdict(roster), "dpqr-torch version": __version__}
+        fields["seed"] = fields.pop("random_state") is not None  # the seed would let a reader remove the noise
+        about = json.loads(json.dumps(fields), parse_constant=str)
+        if self._about is None:
+            write_stored(self.path, _KIND, _VERSION, {"run": self.run, "about": about})
+            self._about, self._size = about, self.path.stat().st_size
+        if changed := [name for name in about | self._about if about.get(name) != self._about.get(name)]:
+            raise InputError(
+                f"{self.path} is the record of a run that differs in {listing(changed)}. "
+                "Resume that run as it was, or name a new record"
+            )
+
+    def keep(self, transcript: Sequence[NDArray[Any]]) -> None:
+        """Write the releases that are new."""
+        for value in transcript[len(self.releases) :]:
+            self._append({"release": value.ravel().tolist(), "shape": value.shape, "type": value.dtype.name})
+            self.releases.append(value)
+
+    def step(self, index: int, queries: str, transcript: Sequence[NDArray[Any]]) -> None:
+        """Write that a round begins, or check that it begins as it did before."""
+        step = hashlib.sha256(queries.encode()).hexdigest(), len(transcript)
+        if index == len(self.steps) and len(transcript) >= len(self.releases):
+            self.keep(transcript)
+            self._append({"queries": step[0]})
+            self.steps.append(step)
+        elif self.steps[index : index + 1] != [step]:
+            raise self.mismatch()
+
+    def mismatch(self) -> InputError:
+        return InputError(
+            f"{self.path} does not lead to the queries that it lists. "
+            "It is damaged, or was made with other versions of the libraries or on another kind of machine"
+        )
+
+    def _append(self, entry: dict[str, Any]) -> None:
+        try:
+            with self.path.open("r+b") as file:
+                file.truncate(self._size)  # a crash may have left part of a line, which nobody has seen
+                file.seek(self._size)
+                file.write(json.dumps(entry).encode() + b"\n")
+                file.flush()
+                os.fsync(file.fileno())
+                self._size = file.tell()
+        except OSError as error:
+            raise RunError(f"cannot write {self.path}: {error.strerror}") from None
+
+    def _read(self) -> None:
+        try:
+            text = self.path.read_bytes()
+        except OSError as error:
+            raise InputError(f"cannot read {self.path}: {error.strerror}") from None
+        self._size = text.rfind(b"\n") + 1
+        first, *lines = text[: self._size].splitlines() or [b""]
+        head = parse_stored(first, self.path, _KIND, _VERSION)
+        try:
+            self.run, self._about = str(head["run"]), dict(head["about"])
+            for entry in map(json.loads, lines):
+                if "queries" in entry:
+                    self.steps.append((entry["queries"], len(self.releases)))
+                else:
+                    self.releases.append(np.array(entry["release"], entry["type"]).reshape(entry["shape"]))
+        except (KeyError, TypeError, ValueError):
+            raise InputError(f"the record {self.path} is damaged") from None
+
+
+@contextmanager
+def open_record(path: Path) -> Iterator[Record]:
+    """Hold a record, new or old. Two servers on one record would each draw its next release."""
+    path = path.resolve()
+    check_writable(path)
+    with ExitStack() as held:
+        try:
+            held.enter_context(FileLock(f"{path}.lock", timeout=0))
+        except Timeout:
+            raise InputError(f"another server is still running with the record {path}") from None
+        yield Record(path)
+
+
+class RecordedCoordinator(Coordinator):
+    """A coordinator that starts where its record ends, and writes each release before using it.
+
+    A round that was cut short is asked again. Its recorded releases are handed out as they were,
+    and only the others are drawn.
+    """
+
+    def __init__(self, settings: Settings, roster: Roster, record: Record) -> None:
+        self._record = record
+        super().__init__(settings, roster, tuple(record.releases))
+        self.gate.on_draw = record.keep
+        try:
+            while self.gate.round + 1 < len(record.steps):
+                self.receive_total(None)
+        except (LookupError, ValueError):
+            raise record.mismatch() from None
+
+    def _advance(self) -> None:
+        if not self.gate.round:
+            self._record.begin(self.settings, self.roster)
+        super()._advance()
+        self._record.step(self.gate.round, wire.encode(self.queries), self.gate.transcript)

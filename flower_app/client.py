@@ -2,63 +2,91 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Callable
+from functools import partial
+from logging import ERROR, WARNING
 from typing import Any
 
 from flwr.app import Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
-from flwr.common.constant import ErrorCode
+from flwr.common import log
 
 from dpqr_torch.errors import InputError
+from dpqr_torch.privacy.consent import Consent, Terms, rows_digest
 from dpqr_torch.sites import Table
 from dpqr_torch.statistics import wire
-from dpqr_torch.tables.arrays import as_table
 from flower_app import messages
-from flower_app.node_data import load_table
+from flower_app.node_config import consent_of, is_simulated
+from flower_app.node_data import Source, source_of
+
+_Handler = Callable[[RecordDict, Terms, Source, Consent], RecordDict]
 
 
 def make_client_app(load: Callable[[Context], tuple[str, Any, Any]]) -> ClientApp:
     """Return a ClientApp for `DPQRStrategy` that gets its data from `load`.
 
     `load(context)` returns the site's name, its covariates and its response, as arrays, tensors or
-    data frames. It is called for every message and must return the same rows each time.
+    data frames. It is called for every message, and the run stops if the rows change. The node
+    config's refusals, schema and ledger apply as they do to the ready-made client.
     """
-    return _client_app(lambda context: as_table(*load(context)))
+    from dpqr_torch.tables.arrays import as_table
+
+    def source(context: Context) -> Source:
+        name, x, y = load(context)
+
+        def read(schema: str | None) -> tuple[Table, str]:
+            table = as_table(str(name), x, y)
+            return table, rows_digest(table)
+
+        return Source(str(name), read)
+
+    return _client_app(source)
 
 
-def _client_app(table_of: Callable[[Context], Table]) -> ClientApp:
+def _introduce(content: RecordDict, terms: Terms, source: Source, consent: Consent) -> RecordDict:
+    table, digest = source.read(terms.schema)
+    return messages.introduction(terms, table.info, consent.join(terms, digest))
+
+
+def _add_up(content: RecordDict, terms: Terms, source: Source, consent: Consent) -> RecordDict:
+    table, digest = source.read(terms.schema)
+    consent.admit(terms, digest)
+    columns, queries = messages.read_request(content)
+    return messages.answer(terms, wire.answer(queries, table.rows(columns)))
+
+
+def _withdraw(content: RecordDict, terms: Terms, source: Source, consent: Consent) -> RecordDict:
+    consent.withdraw(terms)
+    return RecordDict()
+
+
+def _reply(find: Callable[[Context], Source], handle: _Handler, message: Message, context: Context) -> Message:
+    """Reply with content, or with an error. Foreign error text may quote a row, so it goes nowhere."""
+    site = ""
+    try:
+        source = find(context)
+        site = f"site {source.name!r}: "
+        terms, consent = messages.read_terms(message.content), consent_of(context, source.name)
+        if is_simulated(context) and (nodes := int(context.node_config["num-partitions"])) != terms.sites:
+            raise InputError(f"the simulation has {nodes} SuperNodes, and the server expects {terms.sites} sites")
+        consent.check(terms)
+        return Message(handle(message.content, terms, source, consent), reply_to=message)
+    except InputError as refusal:
+        error = Error(messages.REFUSED, f"{site}{refusal}")
+        log(WARNING, "%s", error.reason)
+    except Exception as failure:
+        error = Error(messages.FAILED, type(failure).__name__)
+        log(ERROR, "%s%s in\n%s", site, error.reason, "".join(traceback.format_tb(failure.__traceback__)))
+    return Message(error, reply_to=message)
+
+
+def _client_app(find: Callable[[Context], Source]) -> ClientApp:
     client = ClientApp()
-
-    @client.query()
-    def introduce(message: Message, context: Context) -> Message:
-        def content() -> RecordDict:
-            nodes = context.node_config.get("num-partitions")
-            if nodes not in (None, expected := messages.read_greeting(message.content)):
-                raise InputError(f"the simulation has {nodes} SuperNodes, and the server expects {expected} sites")
-            return messages.introduction(table_of(context).info)
-
-        return _reply(message, content)
-
-    @client.train()
-    def add_up(message: Message, context: Context) -> Message:
-        def content() -> RecordDict:
-            columns, queries = messages.read_request(message.content)
-            return messages.answer(wire.answer(queries, table_of(context).rows(columns)))
-
-        return _reply(message, content)
-
+    client.query()(partial(_reply, find, _introduce))
+    client.train()(partial(_reply, find, _add_up))
+    client.query(messages.WITHDRAW)(partial(_reply, find, _withdraw))
     return client
 
 
-def _reply(message: Message, content: Callable[[], RecordDict]) -> Message:
-    """Reply with the content, or with an error. Foreign error text may quote a row, so it stays here."""
-    try:
-        return Message(content(), reply_to=message)
-    except InputError as error:
-        reason = str(error)
-    except Exception as error:
-        reason = f"the client failed with {type(error).__name__}"
-    return Message(Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, reason), reply_to=message)
-
-
-app = _client_app(load_table)
+app = _client_app(source_of)

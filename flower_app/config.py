@@ -21,6 +21,7 @@ _PLAIN_KEYS = {
     "scaling": "scaling",
     "coefficient-bound": "coefficient_bound",
     "seed": "random_state",
+    "schema": "schema",
 }
 
 
@@ -57,7 +58,14 @@ def files_from(config: Mapping[str, Any]) -> SiteFiles | None:
         paths = sorted(Path(data).glob("*.csv")) or [Path(data)]
     if not all(path.is_absolute() for path in paths):
         raise InputError("data must be an absolute path, because the engine runs in another folder")
-    return SiteFiles(tuple(paths), str(config["response"]), str(config["site-column"]) or None)
+    site_column, schema = (str(config[key]) or None for key in ("site-column", "schema"))
+    return SiteFiles(tuple(paths), str(config["response"]), site_column, schema)
+
+
+def sites_from(config: Mapping[str, Any]) -> int | list[str]:
+    """Return the expected sites: their number, or their names, which come with commas between them."""
+    sites = config["sites"]
+    return [name.strip() for name in sites.split(",")] if sites and isinstance(sites, str) else sites or 0
 
 
 def _json(config: Mapping[str, Any], key: str) -> Any:

@@ -10,11 +10,12 @@ import sys
 import sysconfig
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
+import tomli_w
 
 from dpqr_torch.errors import RunError
 
@@ -57,7 +58,7 @@ class Processes:
         program = shutil.which(command[0], path=self._environment["PATH"])
         if program is None:
             raise RunError(f"cannot find {command[0]}: is flwr installed?")
-        with (self.home / log).open("wb") as output:
+        with (self.home / log).open("ab") as output:
             process = subprocess.Popen(
                 [program, *command[1:]], cwd=self.home, env=self._environment, start_new_session=True,
                 stdin=subprocess.DEVNULL, stdout=output, stderr=subprocess.STDOUT,
@@ -75,18 +76,37 @@ class Processes:
                     known.add(process.pid)
 
     def stop(self) -> None:
-        for end in (psutil.Process.terminate, psutil.Process.kill):
-            self.track()
-            for process in self._family:
-                with suppress(psutil.Error):
-                    end(process)
-            deadline = time.monotonic() + _STOP_SECONDS
-            while any(map(_alive, self._family)) and time.monotonic() < deadline:
-                time.sleep(POLL_SECONDS / 4)
+        self._end(psutil.Process.terminate)
+        self.kill()
+
+    def kill(self) -> None:
+        """End everything at once, as a power cut would."""
+        self._end(psutil.Process.kill)
         psutil.wait_procs(self._family, timeout=POLL_SECONDS)
+
+    def wait_for_port(self, process: subprocess.Popen[bytes], port: int, log: str) -> None:
+        deadline = time.monotonic() + _START_SECONDS
+        while not listening(port):
+            if process.poll() is not None or time.monotonic() > deadline:
+                raise RunError(f"Flower's SuperLink did not start:\n{self.tail(log)}")
+            time.sleep(POLL_SECONDS)
+
+    def connect(self, port: int, **security: object) -> None:
+        """Make the SuperLink on this port known to `flwr` as CONNECTION."""
+        links = {"default": CONNECTION, CONNECTION: {"address": f"127.0.0.1:{port}", **security}}
+        (self.home / "flwr" / "config.toml").write_text(tomli_w.dumps({"superlink": links}), encoding="utf-8")
 
     def tail(self, log: str) -> str:
         return "\n".join((self.home / log).read_text(errors="replace").splitlines()[-15:])
+
+    def _end(self, end: Callable[[psutil.Process], None]) -> None:
+        self.track()
+        for process in self._family:
+            with suppress(psutil.Error):
+                end(process)
+        deadline = time.monotonic() + _STOP_SECONDS
+        while any(map(_alive, self._family)) and time.monotonic() < deadline:
+            time.sleep(POLL_SECONDS / 4)
 
     def _works_here(self, process: psutil.Process) -> bool:
         """Only a descendant can have inherited this private folder in its environment."""
@@ -109,20 +129,13 @@ def simulation_engine() -> Iterator[Processes]:
     parent = None if len(tempfile.gettempdir()) <= _LONGEST_TEMP_PATH or os.name != "posix" else "/tmp"
     with tempfile.TemporaryDirectory(prefix="dpqr", dir=parent, ignore_cleanup_errors=True) as folder:
         processes, port = Processes(Path(folder)), free_port()
-        (processes.home / "flwr" / "config.toml").write_text(
-            f'[superlink]\ndefault = "{CONNECTION}"\n'
-            f'[superlink.{CONNECTION}]\naddress = "127.0.0.1:{port}"\ninsecure = true\n'
-        )
+        processes.connect(port, insecure=True)
         try:
             flags = ["--insecure", "--simulation", "--disable-runtime-dependency-installation"]
             link = processes.start(
                 ["flower-superlink", *flags, "--host", "127.0.0.1", "--port", str(port)], "superlink.log"
             )
-            deadline = time.monotonic() + _START_SECONDS
-            while not listening(port):
-                if link.poll() is not None or time.monotonic() > deadline:
-                    raise RunError(f"Flower's SuperLink did not start:\n{processes.tail('superlink.log')}")
-                time.sleep(POLL_SECONDS)
+            processes.wait_for_port(link, port, "superlink.log")
             yield processes
         finally:
             processes.stop()

@@ -28,8 +28,8 @@ def simulate(
     """Fit `files`, or the demo's design if there are none, with one SuperNode for each site."""
     with simulation_engine() as engine:
         out, status_path = engine.home / "result.json", str(engine.home / "status.json")
-        config = {"sites": sites, "timeout": timeout, "out": str(out), "status-file": status_path}
-        app = write_app(engine.home / "app", {**to_config(settings, files), **config})
+        config = {"sites": sites, "timeout": timeout, "retries": 0, "out": str(out), "status-file": status_path}
+        app = write_app(engine.home / "app", {**to_config(settings, files), **config, "record": ""})
         federation = f"num-supernodes={sites} client-resources-num-cpus=1"
         run = engine.start(
             ["flwr", "run", str(app), CONNECTION, "--stream", "--federation-config", federation], "run.log"

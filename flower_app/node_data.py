@@ -2,37 +2,73 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import lru_cache
-from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 from flwr.app import Context
 
-from dpqr_torch.designs import demo_table
+from dpqr_torch.cache import cached_table
 from dpqr_torch.errors import InputError
+from dpqr_torch.privacy.consent import rows_digest
 from dpqr_torch.sites import Table
-from dpqr_torch.tables.files import SiteFiles
-from flower_app.config import files_from
+from dpqr_torch.statistics import Rows
+from flower_app.node_config import is_simulated, node_path, state_folder
+
+if TYPE_CHECKING:
+    from dpqr_torch.tables.files import SiteFiles
 
 
-def load_table(context: Context) -> Table:
+class Source(NamedTuple):
+    """A site's name, and a function from the run's schema to the site's table and its `rows_digest`."""
+
+    name: str
+    read: Callable[[str | None], tuple[Table, str]]
+
+
+def source_of(context: Context) -> Source:
     """Return the file that the node's own config names, or else a simulated node's part of the data."""
     node, run = context.node_config, context.run_config
-    if "data-path" in node:
-        return _table(context.run_id, SiteFiles((Path(str(node["data-path"])),), str(run["response"])), 0, 1)
-    if "partition-id" not in node:
+    if is_simulated(context):
+        from flower_app.config import files_from
+
+        part = _part(context.run_id, files_from(run), int(node["partition-id"]), int(node["num-partitions"]))
+        return Source(part[0].info.name, lambda schema: part)
+    if (path := node_path(context, "data-path")) is None:
         raise InputError("this node has no data-path in its node config")
-    return _table(context.run_id, files_from(run), int(node["partition-id"]), int(node["num-partitions"]))
+    name = str(node.get("name", path.stem))
+
+    def read(schema: str | None) -> tuple[Table, str]:
+        table, digest = cached_table(name, path, str(run["response"]), schema, state_folder(context))
+        return _on_device(table, str(node["device"])) if "device" in node else table, digest
+
+    return Source(name, read)
+
+
+def _on_device(table: Table, device: str) -> Table:
+    import torch
+
+    rows = table.rows(table.info.columns)
+    try:
+        x, y = (torch.tensor(values, device=device) for values in (rows.x, rows.y))
+    except (RuntimeError, AssertionError, TypeError):
+        raise InputError(f"torch cannot hold the rows on the device {device!r}") from None
+    return Table(table.info.name, table.info.columns, Rows(x, y))
 
 
 # A simulation's nodes share processes, so the caches are keyed by all that tells them apart.
 @lru_cache(maxsize=1024)
-def _table(run: int, files: SiteFiles | None, node: int, nodes: int) -> Table:
+def _part(run: int, files: SiteFiles | None, node: int, nodes: int) -> tuple[Table, str]:
     if files is None:
-        return demo_table(node, nodes)
-    sites = len(files.paths) if files.site_column is None else len(_all_tables(run, files))
-    if sites != nodes:
-        raise InputError(f'the data has {sites} sites, so pass --federation-config "num-supernodes={sites}"')
-    return files.read_file(node) if files.site_column is None else _all_tables(run, files)[node]
+        from dpqr_torch.designs import demo_table
+
+        table = demo_table(node, nodes)
+    else:
+        sites = len(files.paths) if files.site_column is None else len(_all_tables(run, files))
+        if sites != nodes:
+            raise InputError(f'the data has {sites} sites, so pass --federation-config "num-supernodes={sites}"')
+        table = files.read_file(node) if files.site_column is None else _all_tables(run, files)[node]
+    return table, rows_digest(table)
 
 
 @lru_cache(maxsize=1)

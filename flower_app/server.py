@@ -3,39 +3,63 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Mapping
+from logging import WARNING
 from pathlib import Path
+from typing import Any
 
 from flwr.app import Context
+from flwr.common import log
 from flwr.serverapp import Grid, ServerApp
+from flwr.superlink.grid import InMemoryGrid
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.estimator import PrivateQuantileRegressor
 from dpqr_torch.result import check_writable
-from flower_app.config import settings_from
+from dpqr_torch.settings import check_number
+from dpqr_torch.sites import repeated
+from flower_app.config import settings_from, sites_from
 from flower_app.status import StatusFile
 from flower_app.strategy import DPQRStrategy
 
 _SETTLE_SECONDS = 1.0
+_OUTPUTS = ("out", "record", "status-file")
 
 app = ServerApp()
 
 
 @app.main()
 def main(grid: Grid, context: Context) -> None:
-    config = context.run_config
-    status, timeout = StatusFile(str(config["status-file"])), float(config["timeout"])
+    config: Mapping[str, Any] = context.run_config
+    if repeated([str(Path(str(config[key])).resolve()) for key in _OUTPUTS if config[key]]):
+        raise InputError(f"{', '.join(_OUTPUTS)} must be different files")
+    status = StatusFile(str(_output(config, "status-file") or ""))
     with status.recording():
+        out, record = _output(config, "out"), _output(config, "record")
         estimator = PrivateQuantileRegressor(**vars(settings_from(config)))
-        out = Path(str(config["out"])) if config["out"] else None
-        if out is not None:
-            if not out.is_absolute():
-                raise InputError("out must be an absolute path, because the engine runs in another folder")
-            check_writable(out)
-        sites = int(config["sites"]) or _count_nodes(grid, timeout)
-        DPQRStrategy(estimator, sites=sites, on_round=status.round_done).start(grid, timeout=timeout)
+        sites, timeout = sites_from(config), check_number("timeout", config["timeout"])
+        if isinstance(grid, InMemoryGrid):  # the Simulation Engine's
+            sites = sites or _count_nodes(grid, timeout)
+        elif not sites:
+            raise InputError('a deployment must say which sites it expects, as in sites="north,south"')
+        elif record is None:
+            log(WARNING, "The run config names no record, so this run cannot be resumed.")
+        strategy = DPQRStrategy(
+            estimator, sites=sites, retries=config["retries"], record=record, on_round=status.round_done
+        )
+        strategy.start(grid, timeout=timeout)
         print(estimator.summary())
         if out is not None:
             estimator.save(out)
+
+
+def _output(config: Mapping[str, Any], key: str) -> Path | None:
+    if not config[key]:
+        return None
+    if not (path := Path(str(config[key]))).is_absolute():
+        raise InputError(f"{key} must be an absolute path, because the engine runs in another folder")
+    check_writable(path)
+    return path
 
 
 def _count_nodes(grid: Grid, timeout: float) -> int:

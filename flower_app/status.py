@@ -39,6 +39,7 @@ class StatusFile:
     @contextmanager
     def recording(self) -> Iterator[None]:
         """Record whether the enclosed run finishes."""
+        self._write(Status())  # the file may still tell of an earlier run
         try:
             yield
         except Exception as error:

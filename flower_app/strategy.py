@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 from logging import INFO, WARNING
+from pathlib import Path
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord
 from flwr.common import log
@@ -14,35 +17,54 @@ from flwr.serverapp.strategy import Result, Strategy
 from dpqr_torch.coordinator import Coordinator
 from dpqr_torch.errors import InputError, RunError
 from dpqr_torch.estimator import PrivateQuantileRegressor, adopt, settings_of
-from dpqr_torch.settings import check_whole
-from dpqr_torch.sites import Roster
+from dpqr_torch.privacy.consent import HANDSHAKE_ROUND, Terms
+from dpqr_torch.privacy.lasting import Cost
+from dpqr_torch.record import Record, RecordedCoordinator, new_run_id, open_record
+from dpqr_torch.settings import check_number, check_whole
+from dpqr_torch.sites import repeated
+from dpqr_torch.statistics import wire
+from dpqr_torch.statistics.rows import Floats
 from flower_app import messages
-
-_POLL_SECONDS = 0.1
+from flower_app.courier import Courier, Refusal, check_arrived
+from flower_app.handshake import shake_hands
 
 
 class DPQRStrategy(Strategy):
-    """Fits `estimator` on exactly `sites` nodes that run a `make_client_app` client.
+    """Fits `estimator` on exactly these `sites`, which run a `make_client_app` client.
 
     Each round it adds up the sites' sums, releases them through the privacy gate, and thresholds
     and projects, by the same code as `estimator.fit`. After `start`, the estimator is fitted.
-    Every call of `start` spends the whole budget again.
+    Every call of `start` spends the whole budget again, unless it resumes a `record`.
 
     Args:
         estimator: Holds the settings, and receives the fit.
-        sites: How many nodes take part. The run never goes on with fewer.
+        sites: The sites' names, or how many they are. The run never goes on with fewer.
+        retries: How often in one round a slow or failed site is asked again.
+        record: A file for the released values. If it exists, its run is resumed.
         on_round: Called with the number of each finished round.
     """
 
     def __init__(
-        self, estimator: PrivateQuantileRegressor, *, sites: int, on_round: Callable[[int], object] | None = None
+        self,
+        estimator: PrivateQuantileRegressor,
+        *,
+        sites: int | Sequence[str],
+        retries: int = 2,
+        record: str | os.PathLike[str] | None = None,
+        on_round: Callable[[int], object] | None = None,
     ) -> None:
         self.estimator = estimator
         self._settings = settings_of(estimator)
-        self._sites = check_whole("sites", sites, 1)
+        self._expected = list(sites) if isinstance(sites, list | tuple) else []
+        if repeated(self._expected) or not all(name and isinstance(name, str) for name in self._expected):
+            raise InputError(f"sites must list different names, not {sites!r}")
+        self._sites = check_whole("sites", len(self._expected) or sites, 1)
+        self._retries = check_whole("retries", retries, 0)
+        self._record = None if record is None else Path(record)
         self._on_round = on_round
         self._names: dict[int, str] = {}
         self._coordinator: Coordinator | None = None
+        self._terms: Terms
 
     def start(
         self,
@@ -58,22 +80,22 @@ class DPQRStrategy(Strategy):
 
         The protocol sets its own start and number of rounds, and sites report no metrics, so the
         arguments for those have no effect. `evaluate_fn` is called once, on the final arrays.
+        `timeout` is the seconds that a site gets each time it is asked.
         """
         self.summary()
-        self._coordinator = coordinator = Coordinator(self._settings, self._greet(grid, timeout))
-        for note in coordinator.warnings:
-            log(WARNING, "%s", note)
-        result, server_round = Result(), 1
-        while True:
-            log(INFO, "[ROUND %s] done", server_round)
-            if self._on_round is not None:
-                self._on_round(server_round)
-            if coordinator.result is not None:
-                break
-            server_round += 1
-            requests = self.configure_train(server_round, result.arrays, ConfigRecord(), grid)
-            arrays, _ = self.aggregate_train(server_round, grid.send_and_receive(requests, timeout=timeout))
-            result.arrays = arrays or result.arrays
+        courier, result = Courier(grid, check_number("timeout", timeout), self._retries), Result()
+        with nullcontext() if self._record is None else open_record(self._record) as record:
+            coordinator = self._begin(courier, record)
+            while True:
+                server_round = HANDSHAKE_ROUND + coordinator.gate.round
+                log(INFO, "[ROUND %s] done", server_round)
+                if self._on_round is not None:
+                    self._on_round(server_round)
+                if coordinator.result is not None:
+                    break
+                requests = self.configure_train(server_round + 1, result.arrays, ConfigRecord(), grid)
+                self.aggregate_train(server_round + 1, self._collect(courier, requests))
+        result.arrays = self._arrays() or result.arrays
         if evaluate_fn is not None and (metrics := evaluate_fn(server_round, result.arrays)) is not None:
             result.evaluate_metrics_serverapp[server_round] = metrics
         return result
@@ -82,23 +104,27 @@ class DPQRStrategy(Strategy):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> list[Message]:
         """Ask every site for this round's statistics."""
-        content = messages.request(self._running.roster.columns, self._running.queries)
+        coordinator = self._running
+        self._terms = replace(self._terms, round=server_round)
+        content = messages.request(self._terms, coordinator.roster.columns, coordinator.queries)
         return [Message(content, node, MessageType.TRAIN, group_id=str(server_round)) for node in self._names]
 
     def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> tuple[ArrayRecord | None, None]:
         """Pass the sums through the gate and step the protocol. The last round returns the fit."""
-        answers = {}
+        coordinator, answers = self._running, {}
         for reply in replies:
-            name = self._names.get(reply.metadata.src_node_id)
-            if reply.has_error():
-                raise RunError(f"{f'site {name!r}' if name else 'a site'} failed: {reply.error.reason}")
-            if name is not None:
-                answers[name] = messages.read_answer(reply.content)
-        self._running.receive(answers)
-        if (result := self._running.result) is None:
-            return None, None
-        adopt(self.estimator, result)
-        return ArrayRecord({"coef": Array(self.estimator.coef_), "intercept": Array(result.intercept)}), None
+            node = reply.metadata.src_node_id
+            try:
+                check_arrived(reply, node, self._label(node))
+                if node not in self._names:
+                    raise messages.BadReply("is not part of the run")
+                if self._names[node] in answers:
+                    raise messages.BadReply("sent a duplicate reply")
+                answers[self._names[node]] = self._sums(reply)
+            except messages.BadReply as fault:
+                raise RunError(f"{self._label(node)} {fault}") from None
+        coordinator.receive(answers)
+        return self._arrays(), None
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -120,20 +146,47 @@ class DPQRStrategy(Strategy):
             raise RunError("call start, which greets the sites, before any round")
         return self._coordinator
 
-    def _greet(self, grid: Grid, timeout: float) -> Roster:
-        """Learn each site's name, size and columns, and check that they fit together."""
-        deadline = time.monotonic() + timeout
-        while len(nodes := list(grid.get_node_ids())) < self._sites and time.monotonic() < deadline:
-            time.sleep(_POLL_SECONDS)
-        if len(nodes) != self._sites:
-            raise RunError(f"{self._sites} sites were expected, and {len(nodes)} are connected")
-        greetings = [Message(messages.greeting(self._sites), node, MessageType.QUERY) for node in nodes]
-        sites = {}
-        for reply in grid.send_and_receive(greetings, timeout=timeout):
-            if reply.has_error():
-                raise InputError(f"a site cannot take part: {reply.error.reason}")
-            sites[reply.metadata.src_node_id] = messages.read_introduction(reply.content)
-        if len(sites) < len(nodes):
-            raise RunError(f"{len(nodes) - len(sites)} of {len(nodes)} sites did not answer within {timeout:g} seconds")
-        self._names = {node: site.name for node, site in sites.items()}
-        return Roster.of(list(sites.values()))
+    def _begin(self, courier: Courier, record: Record | None) -> Coordinator:
+        """Shake hands, replay what is on record, and check that every site can afford the run."""
+        settings, resumed = self._settings, bool(record and record.releases)
+        seeded, private = settings.random_state is not None, settings.epsilon < float("inf")
+        terms = Terms(record.run if record else new_run_id(), self._sites, settings.schema, seeded, private, resumed)
+        present = shake_hands(courier, terms, self._expected)
+        coordinator = Coordinator(settings, present.roster)
+        cost = Cost.of(coordinator.gate.ledger)
+        for name in present.roster.sites:
+            cost.check_within(present.rho_left[name], f"the total of site {name!r}")
+        if record is not None:
+            coordinator = RecordedCoordinator(settings, present.roster, record)
+        if resumed:
+            log(INFO, "Resuming run %s from its record", terms.run[:8])
+        for note in coordinator.warnings:
+            log(WARNING, "%s", note)
+        self._names, self._terms, self._coordinator = present.names, replace(terms, cost=cost), coordinator
+        return coordinator
+
+    def _collect(self, courier: Courier, requests: list[Message]) -> list[Message]:
+        try:
+            return courier.ask(requests, self._sums, self._label)
+        except Refusal as refusal:
+            if self._running.gate.round or self._terms.resumed:
+                raise
+            # Another run took a site's budget after the handshake. The other sites need not lose theirs.
+            content, kind = messages.greeting(self._terms), f"{MessageType.QUERY}.{messages.WITHDRAW}"
+            with suppress(RunError):
+                courier.ask([Message(content, node, kind) for node in self._names], lambda reply: None, self._label)
+            raise InputError(str(refusal)) from None
+
+    def _sums(self, reply: Message) -> Floats:
+        coordinator = self._running
+        terms = replace(self._terms, round=HANDSHAKE_ROUND + coordinator.gate.round + 1)
+        return messages.read_answer(reply.content, terms, wire.answer_size(coordinator.queries))
+
+    def _label(self, node: int) -> str:
+        return f"site {self._names[node]!r}" if node in self._names else f"node {node}"
+
+    def _arrays(self) -> ArrayRecord | None:
+        if (result := self._running.result) is None:
+            return None
+        adopt(self.estimator, result)
+        return ArrayRecord({"coef": Array(self.estimator.coef_), "intercept": Array(result.intercept)})

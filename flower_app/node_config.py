@@ -1,0 +1,85 @@
+"""A SuperNode's own config. Every path that a deployed client opens comes from here."""
+
+from __future__ import annotations
+
+import difflib
+import sys
+from pathlib import Path
+from typing import Any
+
+from flwr.app import Context
+from flwr.supercore.utils import get_flwr_home
+
+from dpqr_torch.errors import InputError
+from dpqr_torch.privacy.consent import Consent
+from dpqr_torch.privacy.lasting import LastingLedger
+
+_RULES = ("schema-path", "ledger-path", "total-epsilon", "total-delta", "allow-seeded", "allow-non-private")
+
+
+def is_simulated(context: Context) -> bool:
+    """Say whether this is the Simulation Engine, where one user owns the server and all the data.
+
+    Its clients are Ray actors. A deployed node can have a partition-id too, so that alone proves nothing.
+    """
+    ray = sys.modules.get("ray")
+    if ray is None or "partition-id" not in context.node_config:
+        return False
+    return bool(ray.is_initialized() and ray.get_runtime_context().get_actor_id())
+
+
+def consent_of(context: Context, site: str) -> Consent:
+    config, simulated = context.node_config, is_simulated(context)
+    for key in config.keys() - set(_RULES):  # other keys may be another app's, but a misspelt rule must not lapse
+        if key != "data-path" and (meant := difflib.get_close_matches(key, _RULES, 1, 0.85)):
+            raise InputError(f"the node config has the key {key!r}. Is that meant to be {meant[0]!r}?")
+    return Consent(
+        site,
+        state_folder(context),
+        _pinned_schema(context),
+        _ledger(context),
+        allow_seeded=simulated or _switch(context, "allow-seeded"),
+        allow_non_private=simulated or _switch(context, "allow-non-private"),
+    )
+
+
+def state_folder(context: Context) -> Path:
+    folder = node_path(context, "state-path") or get_flwr_home() / "dpqr"
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the state folder {folder}: {error.strerror}") from None
+    return folder
+
+
+def node_path(context: Context, key: str) -> Path | None:
+    if key not in context.node_config:
+        return None
+    path = Path(str(context.node_config[key]))
+    if not path.is_absolute():  # a node that is started from another folder must find the same files
+        raise InputError(f"{key} in the node config must be an absolute path")
+    return path
+
+
+def _pinned_schema(context: Context) -> str | None:
+    if (path := node_path(context, "schema-path")) is None:
+        return None
+    try:
+        return path.read_text(encoding="utf-8-sig")
+    except (OSError, UnicodeError):
+        raise InputError(f"cannot read the schema {path}") from None
+
+
+def _ledger(context: Context) -> LastingLedger | None:
+    total: list[Any] = [context.node_config.get(key) for key in ("total-epsilon", "total-delta")]
+    if (path := node_path(context, "ledger-path")) is not None:
+        return LastingLedger(path, *total)
+    if total != [None, None]:
+        raise InputError("the node config sets a total, and lacks the ledger-path that would keep it")
+    return None
+
+
+def _switch(context: Context, key: str) -> bool:
+    if not isinstance(value := context.node_config.get(key, False), bool):
+        raise InputError(f"{key} in the node config must be true or false, without quotes")
+    return value

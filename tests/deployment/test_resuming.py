@@ -1,0 +1,173 @@
+"""A server that dies at any point."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from deployment.federation import Killed
+
+from dpqr_torch import InputError
+from dpqr_torch.privacy.gate import Gate
+from dpqr_torch.record import Record, open_record
+
+pytestmark = pytest.mark.deployment
+
+
+@pytest.fixture
+def draws(monkeypatch):
+    """Lists the index of each release for which noise is drawn."""
+    drawn, noise = [], Gate._noise
+    monkeypatch.setattr(Gate, "_noise", lambda gate, index: (drawn.append(index), noise(gate, index))[1])
+    return drawn
+
+
+@pytest.fixture
+def interrupted(federation):
+    federation.kill_server(4)
+    with pytest.raises(Killed):
+        federation.fit(record=federation.record)
+    return federation
+
+
+def test_a_server_that_is_killed_in_any_round_resumes(federation, draws):
+    calm = federation.fit()
+    once = draws.copy()
+    for number in range(1, calm.n_rounds_ + 1):
+        record = federation.folder / f"{number}.record"
+        draws.clear()
+        federation.kill_server(number)
+        with pytest.raises(Killed):
+            federation.fit(record=record)
+        federation.asked.clear()
+        assert federation.saved(federation.fit(record=record)) == federation.saved(calm)
+        assert draws == once
+        assert {asked for _, asked in federation.asked} == {1, *range(number, calm.n_rounds_ + 1)}
+        assert federation.charges() == [number + 1] * 2
+
+
+def test_a_server_that_is_killed_after_any_line_of_its_record_resumes(federation, draws, monkeypatch):
+    calm = federation.saved(federation.fit(record=federation.record))
+    once, append, written = draws.copy(), Record._append, []
+
+    def append_and_die(record, entry):
+        append(record, entry)
+        written.append(entry)
+        with record.path.open("a") as file:
+            file.write('{"release": [0.12')  # the next line, cut short
+        raise Killed
+
+    draws.clear()
+    monkeypatch.setattr(Record, "_append", append_and_die)
+    lines = federation.record.read_text().splitlines()[1:]
+    for _ in lines:
+        with pytest.raises(Killed):
+            federation.fit(record=federation.folder / "again")
+    assert federation.saved(federation.fit(record=federation.folder / "again")) == calm
+    assert list(map(json.dumps, written)) == lines
+    assert draws == once
+    assert federation.charges() == [2, 2]
+
+
+def test_secure_noise_is_kept_and_is_on_the_disk_before_a_site_sees_it(federation, draws):
+    def check(site, number, deliver):
+        assert len(Record(federation.record).releases) >= len(draws)
+        if (site, number, died) == ("south", 5, []):
+            died.append(Record(federation.record).releases)
+            raise Killed
+        return [deliver()]
+
+    died, federation.meddle = [], check
+    with pytest.raises(Killed):
+        federation.fit(record=federation.record, random_state=None)
+    fit = federation.fit(record=federation.record, random_state=None)
+    assert fit.privacy_.secure
+    assert draws == sorted(set(draws))
+    assert died[0]
+    for before, after in zip(died[0], Record(federation.record).releases, strict=False):
+        np.testing.assert_array_equal(before, after)
+    assert federation.saved(federation.fit(record=federation.record, random_state=None)) == federation.saved(fit)
+    assert federation.charges() == [1, 1]
+
+
+def test_the_record_is_private_and_holds_no_seed(federation):
+    federation.fit(record=federation.record, random_state=987654321987)
+    assert "987654321987" not in federation.record.read_text()
+    assert federation.record.stat().st_mode & 0o077 == 0
+
+
+@pytest.mark.parametrize("change", [{"epsilon": 2}, {"quantile": 0.6}, {"random_state": None}])
+def test_other_settings_cannot_resume(interrupted, change):
+    before = interrupted.record.read_text()
+    with pytest.raises(InputError, match=f"differs in '{next(iter(change)).replace('random_state', 'seed')}'"):
+        interrupted.fit(record=interrupted.record, **change)
+    assert interrupted.record.read_text() == before
+
+
+def test_other_sites_cannot_resume(interrupted):
+    del interrupted.online["south"]
+    with pytest.raises(InputError, match="differs in 'sites'"):
+        interrupted.fit(record=interrupted.record, sites=1)
+
+
+def test_other_data_cannot_resume_until_it_is_put_back(interrupted):
+    path = interrupted.file("south")
+    text, frame = path.read_text(), pd.read_csv(path)
+    frame.loc[5, "b"] += 1
+    frame.to_csv(path, index=False)
+    with pytest.raises(InputError, match=r"site 'south': the data.* has changed"):
+        interrupted.fit(record=interrupted.record)
+    path.write_text(text)
+    interrupted.response = "a"
+    with pytest.raises(InputError, match="choice of response"):
+        interrupted.fit(record=interrupted.record)
+    interrupted.response = "y"
+    assert interrupted.fit(record=interrupted.record).coef_[0] == pytest.approx(2, abs=0.2)
+
+
+def test_a_site_that_lost_its_state_cannot_resume(interrupted):
+    shutil.rmtree(interrupted.folder / "north")
+    with pytest.raises(InputError, match="site 'north': this run is unknown here"):
+        interrupted.fit(record=interrupted.record)
+
+
+def test_an_old_copy_of_a_record_is_refused_by_the_sites(interrupted, draws):
+    old = shutil.copy(interrupted.record, interrupted.folder / "old")
+    interrupted.fit(record=interrupted.record)
+    draws.clear()
+    with pytest.raises(RuntimeError, match="old copy"):
+        interrupted.fit(record=old)
+    assert not draws
+    assert interrupted.charges() == [1, 1]
+
+
+def test_two_servers_cannot_share_a_record(interrupted):
+    with open_record(interrupted.record), pytest.raises(InputError, match="another server"):
+        interrupted.fit(record=interrupted.record)
+
+
+@pytest.mark.parametrize(
+    ("damage", "text"),
+    [
+        (lambda lines: [*lines[:2], "{oops", *lines[2:]], "is damaged"),
+        (lambda lines: lines[:2] + lines[3:], "does not lead to the queries"),
+        (lambda lines: [lines[0], '{"queries": "other"}', *lines[2:]], "does not lead to the queries"),
+        (lambda lines: [lines[0].replace('"version": 1', '"version": 2'), *lines[1:]], "format version 2"),
+        (lambda lines: ["a,b", "1,2"], "not a dpqr record"),
+    ],
+)
+def test_a_damaged_record_is_refused_and_left_alone(interrupted, damage, text):
+    damaged = "\n".join(damage(interrupted.record.read_text().splitlines())) + "\n"
+    interrupted.record.write_text(damaged)
+    with pytest.raises(InputError, match=text):
+        interrupted.fit(record=interrupted.record)
+    assert interrupted.record.read_text() == damaged
+
+
+def test_a_stored_record_opens():
+    record = Record(Path(__file__).parents[1] / "stored" / "record-v1.jsonl")
+    assert [releases for _, releases in record.steps] == [0, 2, 3, 4]
+    assert {value.dtype.kind for value in record.releases} <= {"i", "f"}
+    assert len(record.run) == 32

@@ -1,0 +1,206 @@
+"""What a site reads, keeps, refuses and tells."""
+
+import json
+import math
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dpqr_torch import InputError, PaperOptions, RunError
+from dpqr_torch.privacy.consent import Consent, Terms
+from dpqr_torch.privacy.lasting import Cost
+from dpqr_torch.tables.files import SiteFiles
+from flower_app import make_client_app, messages
+
+pytestmark = pytest.mark.deployment
+
+ONE_MESSAGE = """
+import json, sys
+from flwr.app import Context, Message, RecordDict, ConfigRecord
+from flwr.supercore.task_identity import TaskIdentity
+from flower_app.client import app
+
+TaskIdentity.task_id = TaskIdentity.run_id = TaskIdentity.node_id = 1
+config, record = json.load(sys.stdin)
+message = Message(RecordDict({"dpqr": ConfigRecord(record)}), 1, "train")
+assert app(message, Context(1, 1, config, RecordDict(), {"response": "y"})).has_content()
+print(*{"torch", "cvxpy", "opendp", "pandas", "scipy", "ray"} & set(sys.modules))
+"""
+
+
+def load_frame(context):
+    frame = pd.read_csv(context.node_config["data-path"])
+    return Path(context.node_config["data-path"]).stem, frame.drop(columns="y"), frame["y"]
+
+
+@pytest.fixture(params=["ready-made", "make_client_app"])
+def either(request, federation):
+    if request.param == "make_client_app":
+        federation.app = make_client_app(load_frame)
+    return federation
+
+
+def test_seeded_and_non_private_runs_need_the_sites_leave(either):
+    for config in either.configs.values():
+        del config["ledger-path"], config["total-epsilon"]
+    del either.configs["south"]["allow-seeded"]
+    either.configs["south"].update({"partition-id": 0, "num-partitions": 2})  # these do not make it a simulation
+    with pytest.raises(InputError, match="site 'south': a seeded run is refused"):
+        either.fit()
+    assert either.fit(random_state=None).privacy_.secure
+
+    either.configs["north"]["allow-non-private"] = True
+    with pytest.raises(InputError, match="site 'south': a run without noise is refused"):
+        either.fit(epsilon=math.inf)
+    either.configs["south"]["allow-non-private"] = True
+    assert not either.fit(epsilon=math.inf).privacy_.private
+
+
+def test_a_run_that_would_pass_one_sites_total_costs_no_site_anything(either):
+    either.configs["south"]["total-epsilon"] = 1.5
+    either.fit(max_nonzero=0)
+    either.fit(max_nonzero=0)  # in zCDP, two runs of 1 cost less than 1.5
+    either.asked.clear()
+    with pytest.raises(InputError, match="would pass the total of site 'south'"):
+        either.fit(max_nonzero=0)
+    assert either.charges() == [2, 2]
+    assert {number for _, number in either.asked} == {1}
+
+
+def test_a_site_is_charged_the_true_cost_of_a_noise_scale(federation):
+    options = {"outer_steps": 1, "inner_steps": 1}
+    with pytest.raises(InputError, match="would pass the total"):
+        federation.fit(method="paper", paper_options=PaperOptions(noise_scale=1e-4, **options))
+    fit = federation.fit(method="paper", paper_options=PaperOptions(noise_scale=0.1, **options))
+    (charge,) = federation.ledger("north").read().runs.values()
+    assert (charge.epsilon, charge.rho) == (fit.privacy_.epsilon, fit.privacy_.rho)
+    assert charge.epsilon > 2
+
+
+def test_the_loser_of_a_race_for_the_budget_is_refused_and_refunded(federation):
+    def rival_gets_in_first(deliver):
+        assert federation.charges() == [0, 1]
+        ledger = federation.ledger("north")
+        ledger.charge("rival", Cost(50, 1e-6, ledger.read().rho))
+        return [deliver()]
+
+    federation.once("north", 2, rival_gets_in_first)
+    with pytest.raises(InputError, match=r"site 'north': a run with epsilon = 1 would pass"):
+        federation.fit()
+    assert federation.charges() == [1, 0]
+
+
+def test_data_that_changes_stops_the_run_and_stays_charged(either):
+    def edit(deliver):
+        frame = pd.read_csv(either.file("south"), dtype=str)
+        frame.loc[5, "b"] = "0.5"
+        frame.to_csv(either.file("south"), index=False)
+        return [deliver()]
+
+    either.once("south", 4, edit)
+    with pytest.raises(RunError, match=r"site 'south': the data.* has changed"):
+        either.fit()
+    assert either.charges() == [1, 1]
+
+
+def test_a_file_is_parsed_once_into_a_private_cache(federation, monkeypatch):
+    parsed, read = [], SiteFiles.read_file
+    monkeypatch.setattr(
+        SiteFiles, "read_file", lambda files, i: (parsed.append(files.paths[i].stem), read(files, i))[1]
+    )
+    calm = federation.saved(federation.fit())
+    federation.fit()
+    assert sorted(parsed) == ["north", "south"]
+    assert all(path.stat().st_mode & 0o077 == 0 for path in (federation.folder / "north").glob("**/*"))
+    assert (federation.folder / "north").stat().st_mode & 0o077 == 0
+
+    def disturb(deliver):
+        federation.file("south").touch()
+        (cache,) = (federation.folder / "north").glob("*.npz")
+        cache.write_bytes(cache.read_bytes()[:5000])
+        return [deliver()]
+
+    federation.once("south", 4, disturb)
+    assert federation.saved(federation.fit()) == calm
+    assert sorted(parsed) == ["north", "north", "south", "south"]
+
+
+def test_a_client_imports_nothing_heavy_unless_a_device_is_asked_for(federation, monkeypatch):
+    sent, request = [], messages.request
+    monkeypatch.setattr(messages, "request", lambda *parts: (sent.append(request(*parts)), sent[-1])[1])
+    plain, config = federation.fit(), federation.configs["north"]
+    question = json.dumps([config, dict(sent[-1]["dpqr"])])
+    client = subprocess.run([sys.executable, "-c", ONE_MESSAGE], input=question, capture_output=True, text=True)
+    assert (client.returncode, client.stdout) == (0, "\n"), client.stderr
+
+    config["device"] = "cpu"
+    np.testing.assert_allclose(federation.fit().coef_, plain.coef_, rtol=1e-9)
+    config["device"] = "abacus"
+    with pytest.raises(InputError, match="site 'north': torch cannot hold the rows on the device 'abacus'"):
+        federation.fit()
+
+
+def test_the_run_config_cannot_name_a_file_for_a_deployed_node(federation):
+    federation.configs["south"] = {"partition-id": 0, "num-partitions": 1}
+    with pytest.raises(InputError, match="node 12: this node has no data-path"):
+        federation.fit()
+
+
+def test_a_runs_id_is_no_path(tmp_path):
+    (tmp_path / "state").mkdir()
+    Consent("north", tmp_path / "state").join(Terms("../escaped", 1, None, False, True), "digest")
+    assert [path.parent.name for path in tmp_path.rglob("*.json")] == ["state"]
+
+
+def test_no_value_is_in_a_clients_error(federation, caplog):
+    frame = pd.read_csv(federation.file("south")).astype(object)
+    frame.loc[5, "b"] = secret = "Sec" + "ret"
+    frame.to_csv(federation.file("south"), index=False)
+    federation.app = make_client_app(lambda context: ("south", float(secret), None))
+    with pytest.raises(RunError, match="failed with ValueError") as failure:
+        federation.fit()
+    federation.app = make_client_app(load_frame)
+    with pytest.raises(InputError, match=r"site 'south': .*'b'") as refusal:
+        federation.fit()
+    assert "in <lambda>" in caplog.text  # the site's own log says where
+    assert secret not in f"{caplog.text} {failure.value} {refusal.value}"
+
+
+def test_the_id_that_flower_logs_is_no_function_of_the_sums():
+    terms = Terms("run", 1, None, False, True)
+    assert len({messages.answer(terms, np.ones(3))["dpqr"].object_id for _ in range(2)}) == 2
+
+
+@pytest.mark.parametrize(
+    ("change", "text"),
+    [
+        ({"total_epsilon": 1.0}, "meant to be 'total-epsilon'"),
+        ({"allow-seeded": "false"}, "must be true or false"),
+        ({"ledger-path": "ledger.json"}, "must be an absolute path"),
+        ({"ledger-path": None}, "lacks the ledger-path"),
+        ({"ledger-path": "/no/such/folder/ledger.json"}, "its folder does not exist"),
+        ({"total-epsilon": None}, "a new one needs total-epsilon"),
+        ({"total-epsilon": -1}, "total-epsilon must be"),
+        ({"schema-path": "/no/such/schema.toml"}, "cannot read the schema"),
+        ({"data-path": "/no/such/south.csv"}, "cannot read /no/such/south.csv"),
+    ],
+)
+def test_a_bad_node_config_is_named_before_anything_is_spent(federation, change, text):
+    config = {**federation.configs["south"], **change}
+    federation.configs["south"] = {key: value for key, value in config.items() if value is not None}
+    with pytest.raises(InputError, match=f"site 'south': .*{text}"):
+        federation.fit()
+    assert federation.charges() == [0, 0]
+
+
+def test_a_stored_site_state_opens(tmp_path):
+    consent, terms = Consent("north", tmp_path), Terms("run", 1, None, False, True, resumed=True)
+    stored = shutil.copy(Path(__file__).parents[1] / "stored" / "site-state-v1.json", consent._path(terms))
+    assert consent.join(terms, json.loads(Path(stored).read_text())["digest"]) == math.inf
+    with pytest.raises(InputError, match="has changed"):
+        consent.join(terms, "another")

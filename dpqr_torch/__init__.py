@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from dpqr_torch.estimator import PrivateQuantileRegressor, load
     from dpqr_torch.functional import noisy_hard_threshold, pseudo_data
     from dpqr_torch.module import CheckLoss, SparseQuantileModel
+    from dpqr_torch.schema import Schema
     from dpqr_torch.settings import PaperOptions
 
 __version__ = "0.1.0"
@@ -21,12 +22,13 @@ __all__ = [
     "PrivacyWarning",
     "PrivateQuantileRegressor",
     "RunError",
+    "Schema",
     "SparseQuantileModel",
     "load",
     "noisy_hard_threshold",
     "pseudo_data",
 ]
-_LIGHTEST_FIRST = ("errors", "settings", "functional", "estimator", "module")
+_LIGHTEST_FIRST = ("errors", "schema", "settings", "functional", "estimator", "module")
 
 
 def __getattr__(name: str) -> Any:

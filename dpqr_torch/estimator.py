@@ -16,9 +16,10 @@ from dpqr_torch.errors import PrivacyWarning
 from dpqr_torch.local import run_local
 from dpqr_torch.privacy.ledger import Ledger
 from dpqr_torch.result import Result
+from dpqr_torch.schema import Schema, layout_of
 from dpqr_torch.settings import PaperOptions, Settings
 from dpqr_torch.sites import Roster, SiteInfo
-from dpqr_torch.statistics.rows import Floats, to_numpy
+from dpqr_torch.statistics.rows import Array, Floats, to_numpy
 from dpqr_torch.summary import summarise
 from dpqr_torch.tables.arrays import as_matrix, as_table, site_sizes
 
@@ -41,13 +42,15 @@ class PrivateQuantileRegressor:
         delta: By default the smaller of 1e-6 and 0.01 / rows.
         max_nonzero: The most coefficients that may be non-zero, not counting the intercept.
         method: "pursuit", or "paper" for the printed algorithms with their privacy mended.
-        scaling: "auto" centres and scales privately. "none" declares the columns standardised.
+        schema: A `Schema`, or the path of its TOML file: levels, bounds, missing codes and the like.
+        scaling: "auto" centres and scales from the schema, or else privately. "none" declares the columns standardised.
         coefficient_bound: A public bound on the size of each slope, in the data's units.
         paper_options: The kernel, bandwidth and step counts of `method="paper"`.
         random_state: None gives secure noise. A seed gives repeatable noise, which is not secure.
 
     Attributes:
         coef_: The slopes in the data's units, with one row for each level if `quantile` is a list.
+        terms_: The name of each slope. A schema's columns and their products come first.
         intercept_: The intercept, or one for each level.
         module_: A `SparseQuantileModel` that agrees with `predict`.
         privacy_: The ledger, with `epsilon`, `delta`, `rho`, `secure`, `private` and `releases`.
@@ -70,7 +73,7 @@ class PrivateQuantileRegressor:
         delta: float | None = None,
         max_nonzero: int = 10,
         method: str = "pursuit",
-        schema: str | None = None,
+        schema: Schema | str | os.PathLike[str] | None = None,
         scaling: str = "auto",
         coefficient_bound: float | None = None,
         paper_options: PaperOptions | None = None,
@@ -93,7 +96,8 @@ class PrivateQuantileRegressor:
         NaN and infinity are missing values. A missing covariate is read as its column's private
         centre, and a row with a missing response adds nothing.
         """
-        settings, table = settings_of(self), as_table("all", X, y)
+        settings = settings_of(self)
+        table = as_table("all", X, y, schema=settings.schema)
         columns, sizes = table.info.columns, site_sizes(sites, table.info.rows)
         coordinator = Coordinator(settings, Roster.of([SiteInfo(*site, columns) for site in sizes.items()]))
         early = list(coordinator.warnings)
@@ -103,14 +107,20 @@ class PrivateQuantileRegressor:
         return self
 
     def predict(self, X: Any) -> Floats:
-        """Return the fitted quantile of each row, or a column for each level, never crossing."""
-        result = self._result
-        matrix, _ = as_matrix(X, result.roster.columns)
-        used = np.flatnonzero(result.slopes.any(0))
-        x = to_numpy(matrix[:, used].double() if is_torch_array(matrix) else matrix[:, used])
-        fitted = np.where(np.isfinite(x), x, result.fill[used]) @ result.slopes[:, used].T + result.intercept
-        ordered: Floats = np.sort(fitted)[:, np.argsort(np.argsort(result.settings.levels))]
-        return ordered if self._several else ordered[:, 0]
+        """Return the fitted quantile of each row, or a column for each level, never crossing.
+
+        It is in the response's own unit: a schema's transform is undone.
+        """
+        fitted = self._result.predict(self._encoded(X))
+        return fitted if self._several else fitted[:, 0]
+
+    def encode(self, X: Any) -> Floats:
+        """Return the columns `terms_` of raw rows, as `module_` takes them. NaN is a missing value."""
+        matrix = self._encoded(X)
+        return to_numpy(matrix.double() if is_torch_array(matrix) else matrix)
+
+    def _encoded(self, X: Any) -> Array:
+        return as_matrix(X, self._result.roster.columns, self._result.settings.schema)[0]
 
     def summary(self) -> str:
         """Return the non-zero coefficients and the privacy spent, as text."""
@@ -123,6 +133,10 @@ class PrivateQuantileRegressor:
     @property
     def coef_(self) -> Floats:
         return self._result.slopes.copy() if self._several else self._result.slopes[0].copy()
+
+    @property
+    def terms_(self) -> list[str]:
+        return list(self._result.roster.columns)
 
     @property
     def intercept_(self) -> Floats | np.float64:
@@ -144,7 +158,8 @@ class PrivateQuantileRegressor:
 
             from dpqr_torch.module import SparseQuantileModel
 
-            self._module = SparseQuantileModel(len(result.fill), result.settings.quantile)
+            transform = layout_of(result.settings.schema).rules.response.transform
+            self._module = SparseQuantileModel(len(result.fill), result.settings.quantile, transform=transform)
             state = {
                 "weight": result.slopes,
                 "bias": result.intercept,

@@ -27,17 +27,20 @@ class SparseQuantileModel(nn.Module):
         support: Which coefficients are in use.
         fill: The value of each column that stands in for a missing one.
         quantile: The levels.
+        transform: 1 or 2 if the linear part fits the response's "log1p" or "log", which the output undoes.
     """
 
     support: Tensor
     fill: Tensor
     quantile: Tensor
+    transform: Tensor
 
     def __init__(
         self,
         in_features: int,
         quantile: float | Sequence[float] = 0.5,
         *,
+        transform: str | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
@@ -50,6 +53,9 @@ class SparseQuantileModel(nn.Module):
         self.bias = nn.Parameter(levels.new_zeros(levels.numel()))
         self.register_buffer("support", torch.ones_like(self.weight, dtype=torch.bool))
         self.register_buffer("fill", levels.new_zeros(in_features))
+        if transform is not None:
+            check_choice("transform", transform, ("log1p", "log"))
+        self.register_buffer("transform", torch.tensor([None, "log1p", "log"].index(transform), device=device))
 
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[-1] != self.in_features:
@@ -58,6 +64,10 @@ class SparseQuantileModel(nn.Module):
         inputs = torch.where(inputs.isfinite(), inputs, self.fill)
         fitted = nn.functional.linear(inputs, self.weight * self.support, self.bias)
         fitted = fitted[..., 0] if self._single else fitted.sort(-1).values[..., self.quantile.argsort().argsort()]
+        exponent = torch.where(self.transform > 0, fitted, 0.0)  # an unused overflow would spoil the gradient
+        fitted = torch.where(
+            self.transform == 2, exponent.exp(), torch.where(self.transform == 1, exponent.expm1(), fitted)
+        )
         return fitted.to(x.dtype) if x.is_floating_point() else fitted
 
     def extra_repr(self) -> str:

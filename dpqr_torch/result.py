@@ -11,12 +11,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from array_api_compat import is_torch_array
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.ledger import Ledger, Release
+from dpqr_torch.schema import layout_of
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster
-from dpqr_torch.statistics.rows import Floats
+from dpqr_torch.statistics.rows import Array, Floats, to_numpy
 
 if TYPE_CHECKING:
     from dpqr_torch.privacy.gate import Gate
@@ -43,6 +45,16 @@ class Result:
     def of(cls, settings: Settings, roster: Roster, fit: Coefficients, gate: Gate, warnings: list[str]) -> Result:
         unseeded = replace(settings, random_state=None)  # the seed would let a reader remove the noise
         return cls(unseeded, roster, fit.intercept, fit.slopes, fit.fill, gate.ledger, gate.round + 1, tuple(warnings))
+
+    def predict(self, matrix: Array) -> Floats:
+        """Return a column for each level from encoded rows, never crossing, in the response's own unit."""
+        used = np.flatnonzero(self.slopes.any(0))
+        x = to_numpy(matrix[:, used].double() if is_torch_array(matrix) else matrix[:, used])
+        transform = layout_of(self.settings.schema).rules.response.transform
+        with np.errstate(over="ignore"):
+            fitted = np.where(np.isfinite(x), x, self.fill[used]) @ self.slopes[:, used].T + self.intercept
+            fitted = np.sort(fitted)[:, np.argsort(np.argsort(self.settings.levels))]
+            return {"log1p": np.expm1, "log": np.exp}[transform](fitted) if transform else fitted
 
     def save(self, path: str | os.PathLike[str]) -> None:
         fields = asdict(self)
@@ -71,6 +83,8 @@ class Result:
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> Result:
+        if "\n" not in (fields["settings"].get("schema") or "\n"):  # it would be taken for a path
+            raise ValueError("the schema is not TOML text")
         settings = Settings.from_dict(_with_floats(fields["settings"], "epsilon"))
         roster = Roster(dict(fields["roster"]["sites"]), tuple(fields["roster"]["columns"]))
         ledger = _with_floats(fields["ledger"], "epsilon", "rho")

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dpqr_torch.errors import InputError
+from dpqr_torch.schema import layout_of, schema_text
 from dpqr_torch.statistics.kernels import check_kernel
 
 METHODS = ("pursuit", "paper")
@@ -128,6 +129,7 @@ class Settings:
             "quantile": check_quantile(self.quantile),
             "epsilon": check_epsilon(self.epsilon),
             "max_nonzero": check_whole("max_nonzero", self.max_nonzero, 0),
+            "schema": schema_text(self.schema),
         }
         if self.delta is not None:
             checked["delta"] = check_number("delta", self.delta, below=1)
@@ -142,6 +144,11 @@ class Settings:
                 raise InputError("paper_options must be a PaperOptions")
             if self.method != "paper":
                 raise InputError('paper_options needs method="paper"')
+        if kept := len(layout_of(checked["schema"]).kept):
+            if self.method == "paper":
+                raise InputError('the schema\'s keep needs method="pursuit"')
+            if kept > self.max_nonzero:
+                raise InputError(f"the schema keeps {kept} columns in the model, so max_nonzero must be at least that")
         vars(self).update(checked)
 
     @property

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.statistics import Rows
+
+_INVISIBLE = dict.fromkeys(map(ord, "\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}\N{SOFT HYPHEN}"))
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Roster:
         first, *others = ordered = sorted(sites, key=lambda site: site.name)
         for site in others:
             for has, lacks in ((first, site), (site, first)):
-                if missing := absent(has.columns, lacks.columns):
+                if missing := absent(has.columns, list(matched(has.columns, lacks.columns))):
                     raise InputError(
                         f"the sites' columns differ: {lacks.name!r} lacks {listing(missing)}, which {has.name!r} has"
                     )
@@ -60,9 +63,31 @@ class Table:
         """Return the rows with their columns in this order."""
         if tuple(columns) != self.info.columns:
             position = {name: index for index, name in enumerate(self.info.columns)}
-            self._rows = Rows(self._rows.x[:, [position[name] for name in columns]], self._rows.y)
+            own = matched(columns, self.info.columns)
+            self._rows = Rows(self._rows.x[:, [position[own[name]] for name in columns]], self._rows.y)
             self.info = SiteInfo(self.info.name, self.info.rows, tuple(columns))
         return self._rows
+
+
+def tidy(text: str) -> str:
+    """Drop stray and invisible spaces, and compose accents."""
+    return " ".join(unicodedata.normalize("NFC", text.translate(_INVISIBLE)).split())
+
+
+def folded(text: str) -> str:
+    """Return the form in which names and levels are compared."""
+    return tidy(text).casefold()
+
+
+def matched(wanted: Sequence[str], present: Sequence[str]) -> dict[str, str]:
+    """Pair each wanted name with itself, or else with the only other that differs in case or spaces alone."""
+    exact = set(wanted) & set(present)
+    spare: dict[str, list[str]] = {}
+    for name in present:
+        if name not in exact:
+            spare.setdefault(folded(name), []).append(name)
+    pairs = {name: [name] if name in exact else spare.pop(folded(name), []) for name in wanted}
+    return {name: found[0] for name, found in pairs.items() if len(found) == 1}
 
 
 def repeated(names: Sequence[str]) -> list[str]:

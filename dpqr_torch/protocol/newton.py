@@ -70,7 +70,7 @@ def newton_step(
     damp[:, :known] -= (1 - math.sqrt(gain)) * to_known
     doubt = replace(doubt, privacy=damp @ doubt.privacy @ damp.T)
 
-    kept, project, clear = threshold(old.coefficients + direction, doubt, cut, study.columns)
+    kept, project, clear = threshold(old.coefficients + direction, doubt, cut, old.columns, study.columns)
     slopes, direction, gram = kept[1:] - 1, project @ direction, doubt.gram[np.ix_(kept, kept)]
     predictor = Predictor(old.columns[slopes], old.centre[slopes], old.scale[slopes], project @ old.coefficients)
 

@@ -49,13 +49,14 @@ _REFINE_ROUNDS, _AMPLE_REFINE_ROUNDS = 4, 8
 
 @dataclass(frozen=True)
 class Pursuit:
-    """Fits several quantile levels by round `last_round`."""
+    """Fits several quantile levels by round `last_round`. The columns in `kept` enter without selection, and stay."""
 
     study: Study
     scaling: Scaling
     location: Location
     max_nonzero: int
     last_round: int
+    kept: Indices
 
     def fit(self, levels: Sequence[float], share: float) -> Rounds[list[WorkingFit]]:
         median, spread, tied = self.location
@@ -107,12 +108,12 @@ class Pursuit:
             return fit
         power = study.resolution(purse.size / _GROW_SHARE) * 0.5 / max(quantile, 1 - quantile)
         picks = int(np.clip(round((power / _POWER_FOR_ONE_PICK) ** 0.6), 1, 2.5 * self.max_nonzero / stages + 2))
-        cut = Cut(self.max_nonzero, _GROWING_STRICTNESS)
+        cut = Cut(self.max_nonzero, _GROWING_STRICTNESS, self.kept)
         step: Step | None = None
         misses = 0
         while misses < _PATIENCE and study.gate.round + per_stage < end and purse.left > 0.5 * purse.size / stages:
             stage = Purse(purse.take(purse.size / stages * (1 + misses / 2)))
-            new = np.setdiff1d(np.arange(study.columns), fit.predictor.columns)
+            new = np.setdiff1d(np.arange(study.columns), np.r_[fit.predictor.columns, self.kept])
             if len(new) > picks:
                 # Selection looks from the guessed end of the last step, in the round that checks that step.
                 looking = select(
@@ -121,6 +122,7 @@ class Pursuit:
                 new, fit = yield from together(looking, self._checked(fit, step, purse))
             else:
                 fit = yield from self._checked(fit, step, purse)
+            new = np.r_[new, np.setdiff1d(self.kept, fit.predictor.columns)]
             wider = yield from self._widened(fit, new, stage)
             step = yield from newton_step(
                 study, wider, quantile, stage.left, cut, fresh=len(wider.gram) - len(fit.gram)
@@ -146,11 +148,11 @@ class Pursuit:
         parts = [1.0] * self._rounds_left() if ample else list(_REFINE_SHARES)
         while len(parts) > 1 and self._rounds_left() > 1:
             share = purse.take(purse.left * parts[0] / sum(parts[: self._rounds_left()]))
-            cut = Cut(self.max_nonzero, _REFINING_STRICTNESS)
+            cut = Cut(self.max_nonzero, _REFINING_STRICTNESS, self.kept)
             step = yield from newton_step(self.study, fit, quantile, share, cut, pooled=purse.size)
             parts = parts[1:3] if step.settled and not step.smoothed else parts[1:]
             fit = yield from self._checked(step.end, step if self._rounds_left() > 1 else None, purse)
         step = yield from newton_step(
-            self.study, fit, quantile, purse.empty(), Cut(self.max_nonzero, 1.0), pooled=purse.size
+            self.study, fit, quantile, purse.empty(), Cut(self.max_nonzero, 1.0, self.kept), pooled=purse.size
         )
         return step.end

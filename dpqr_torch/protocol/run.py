@@ -13,10 +13,12 @@ from dpqr_torch.privacy.ledger import Ledger
 from dpqr_torch.protocol.paper import PaperFit, cost_of_printed_noise
 from dpqr_torch.protocol.pursuit import LEAST_POWER, Pursuit
 from dpqr_torch.protocol.response import Location, locate, residual_spread
-from dpqr_torch.protocol.scaling import Scaling, declared_standard, describe, survey
+from dpqr_torch.protocol.scaling import Scaling, declared, describe, survey
 from dpqr_torch.protocol.study import Purse, Rounds, Study, together
 from dpqr_torch.protocol.working import WorkingFit
+from dpqr_torch.schema import layout_of
 from dpqr_torch.settings import PaperOptions, Settings
+from dpqr_torch.sites import listing
 from dpqr_torch.statistics import Predictor
 from dpqr_torch.statistics.rows import Floats
 
@@ -48,6 +50,8 @@ class Plan:
 
 
 def make_plan(settings: Settings, rows: int, columns: int, sites: int) -> Plan:
+    if len(layout_of(settings.schema).terms) > columns:
+        raise InputError("the sites have fewer columns than the schema declares, so they have not applied it")
     delta = settings.delta or min(1e-6, 0.01 / rows)
     epsilon, rho = settings.epsilon, rho_for(settings.epsilon, delta)
     share, rounds = 0.0, PURSUIT_ROUNDS
@@ -87,9 +91,12 @@ def run_protocol(study: Study, plan: Plan) -> Rounds[Coefficients]:
     settings, levels = plan.settings, plan.settings.levels
     bound = settings.coefficient_bound or math.inf
     scaling, location = yield from _scale(study, settings, 1 - plan.iteration_share)
-    pursuit = Pursuit(study, scaling, location, settings.max_nonzero, PURSUIT_ROUNDS)
+    layout = layout_of(settings.schema)
+    pursuit = Pursuit(study, scaling, location, settings.max_nonzero, PURSUIT_ROUNDS, np.array(layout.kept, np.intp))
     if settings.method == "pursuit":
         fits = yield from pursuit.fit(levels, study.gate.share_left)
+        if lost := [layout.terms[j].name for j in layout.kept if any(j not in fit.predictor.columns for fit in fits)]:
+            study.notes.append(f"{listing(lost)} could not be kept in the model: too few rows vary for this budget.")
         return _in_data_units([fit.predictor for fit in fits], scaling, bound)
 
     options = settings.paper_options or PaperOptions()
@@ -111,9 +118,15 @@ def run_protocol(study: Study, plan: Plan) -> Rounds[Coefficients]:
 def _scale(study: Study, settings: Settings, share: float) -> Rounds[tuple[Scaling, Location]]:
     hopeless = study.resolution(share) < LEAST_POWER
     locating = locate(study, Purse(share * (0.8 if hopeless else _RESPONSE_SHARE)))
-    if settings.scaling == "none" or hopeless or not (study.columns and settings.max_nonzero):
-        return declared_standard(study), (yield from locating)
-    scaling, location = yield from together(survey(study, Purse(share * _SURVEY_SHARE)), locating)
+    centre, scale = np.full((2, study.columns), np.nan)
+    for position, term in enumerate(layout_of(settings.schema).terms):
+        centre[position], scale[position] = term.centre, term.scale
+    unknown = np.isnan(scale)
+    if settings.scaling == "none" or hopeless or not (unknown.any() and settings.max_nonzero):
+        centre[unknown], scale[unknown] = 0, 1
+        return declared(study, centre, scale), (yield from locating)
+    scaling = declared(study, centre, scale)
+    _, location = yield from together(survey(study, scaling, Purse(share * _SURVEY_SHARE)), locating)
     return scaling, location
 
 

@@ -49,23 +49,27 @@ class Scaling:
         return Predictor(columns, self.centre[columns], self.scale[columns], coefficients)
 
 
-def declared_standard(study: Study) -> Scaling:
-    """Take every column as standardised. With few rows for the budget, a steeper ramp has more signal."""
-    zeros = np.zeros(study.columns)
+def declared(study: Study, centre: Floats, scale: Floats) -> Scaling:
+    """Take these centres and scales as given. With few rows for the budget, a steeper ramp has more signal."""
     width = float(np.clip(study.power / np.sqrt(study.rows) / 50, 0.25, 1.25))
-    contrasts = Contrasts(zeros, zeros + width, np.zeros(0, np.intp))
-    return Scaling(contrasts, zeros, zeros, zeros, zeros, zeros + 1)
+    contrasts = Contrasts(centre.copy(), width * scale, np.zeros(0, np.intp))
+    return Scaling(contrasts, np.zeros(study.columns), centre.copy(), np.zeros(study.columns), centre, scale)
 
 
-def survey(study: Study, purse: Purse) -> Rounds[Scaling]:
-    """Split each column near its median, or into its commonest value and the rest."""
+def survey(study: Study, scaling: Scaling, purse: Purse) -> Rounds[None]:
+    """Split each column with no declared scale near its median, or into its commonest value and the rest."""
+    columns = scaling.unknown(np.arange(study.columns))
+
+    def ranks(which: Indices, origin: Floats, unit: Floats, edges: Floats) -> ColumnRanks:
+        return ColumnRanks(columns[which], origin, unit, edges)
+
     cells = yield from find_medians(
-        study, ColumnRanks, study.columns, _SURVEY_EDGES, _no_good_split, purse, _SURVEY_RESOLUTION,
+        study, ranks, len(columns), _SURVEY_EDGES, _no_good_split, purse, _SURVEY_RESOLUTION,
         "split the columns",
     )  # fmt: skip
     if np.isinf(cells.sd).any():
         study.notes.append(
-            f"The budget is too small to locate {study.columns} columns from {study.rows} rows, so "
+            f"The budget is too small to locate {len(columns)} columns from {study.rows} rows, so "
             "selection only sees whether each value is above zero. Use fewer columns or a larger epsilon."
         )
     # A pick that landed far from the rows says nothing, and zero is the likeliest good split.
@@ -82,8 +86,11 @@ def survey(study: Study, purse: Purse) -> Rounds[Scaling]:
     anchor = np.where(single, cells.middle, centre)
     tie = np.where(single, 1.1 * cells.half_width, 0.0)
     centre[lost], mean[lost], anchor[lost] = 1e-40, 0, 0
-    contrasts = Contrasts(centre, np.where(folded, tie, _SHARP), np.flatnonzero(folded))
-    return Scaling(contrasts, mean, anchor, tie, anchor.copy(), np.full(study.columns, np.nan))
+    ramps = scaling.contrasts
+    ramps.centre[columns], ramps.width[columns] = centre, np.where(folded, tie, _SHARP)
+    scaling.contrasts = Contrasts(ramps.centre, ramps.width, columns[folded])
+    scaling.contrast_mean[columns], scaling.tie[columns] = mean, tie
+    scaling.anchor[columns] = scaling.centre[columns] = anchor
 
 
 def describe(study: Study, scaling: Scaling, columns: Indices, share: float) -> Rounds[None]:

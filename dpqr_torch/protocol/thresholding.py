@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,10 +14,14 @@ _PRIVACY_DEVIATIONS = 2.0
 
 @dataclass(frozen=True)
 class Cut:
-    """Keep at most `most` columns, each at least `strictness` times the size that is clear of noise."""
+    """Keep at most `most` columns, each at least `strictness` times the size that is clear of noise.
+
+    The columns in `always` are never dropped.
+    """
 
     most: int
     strictness: float
+    always: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Uncertainty:
 
 
 def threshold(
-    coefficients: Floats, doubt: Uncertainty, cut: Cut, candidates: int
+    coefficients: Floats, doubt: Uncertainty, cut: Cut, columns: Indices, candidates: int
 ) -> tuple[Indices, Floats, np.ndarray]:
     """Drop the weakest column until the rest pass the cut. The intercept always stays.
 
@@ -44,12 +48,13 @@ def threshold(
     luck = 2 * math.log(2 * max(candidates, 1))
     covariance = _PRIVACY_DEVIATIONS**2 * doubt.privacy + luck * doubt.sampling * doubt.gram
     kept = np.arange(len(coefficients))
+    staying = np.r_[True, np.isin(columns, cut.always)]
     while True:
         block = np.ix_(kept, kept)
         inverse = np.linalg.inv(doubt.gram[block])
         project = inverse @ doubt.gram[kept]
         strength = abs(project @ coefficients) / np.sqrt(np.diag(inverse @ covariance[block] @ inverse))
-        strength[0] = np.inf
+        strength[staying[kept]] = np.inf
         if len(kept) <= cut.most + 1 and not strength.min() < cut.strictness:
             return kept, project, strength >= 1
         kept = np.delete(kept, np.argmin(strength))

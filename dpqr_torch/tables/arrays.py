@@ -9,50 +9,53 @@ import numpy as np
 from array_api_compat import array_namespace, device, is_torch_array
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.sites import Table, absent, listing, repeated
+from dpqr_torch.schema import layout_of
+from dpqr_torch.sites import Table, absent
 from dpqr_torch.statistics import Rows
 from dpqr_torch.statistics.rows import Array, to_numpy
+from dpqr_torch.tables.encoding import Encoder
+from dpqr_torch.tables.sheet import Sheet
 
 
-def as_table(name: str, x: Any, y: Any, y_name: str = "y") -> Table:
-    """Return the rows of `x` and `y`. Arrays and tensors are used in place."""
-    matrix, columns = as_matrix(x)
-    response = _numbers(y, y_name)
+def as_table(name: str, x: Any, y: Any, *, schema: str | None = None) -> Table:
+    """Return the rows of `x` and `y`. Without a schema's TOML text, arrays and tensors are used in place."""
+    matrix, columns = as_matrix(x, schema=schema)
+    response = _numbers(y, "y") if schema is None else _on_host(y)
     if response.ndim == 2 and response.shape[1] == 1:
         response = response[:, 0]
     if tuple(response.shape) != (len(matrix),):
         raise InputError(
             f"y must hold one value for each of the {len(matrix)} rows of X, not shape {tuple(response.shape)}"
         )
-    if is_torch_array(matrix):
+    if schema is not None:
+        import pandas as pd
+
+        response = Encoder(Sheet({}, len(matrix)), layout_of(schema)).response("y", pd.Series(response))
+    elif is_torch_array(matrix):
         response = array_namespace(matrix).asarray(response, device=device(matrix), copy=True)
     elif is_torch_array(response):
         response = to_numpy(response.double())
     return Table(name, columns, Rows(matrix, response))
 
 
-def as_matrix(x: Any, wanted: Sequence[str] | None = None) -> tuple[Array, list[str]]:
+def as_matrix(x: Any, wanted: Sequence[str] | None = None, schema: str | None = None) -> tuple[Array, list[str]]:
     """Return the covariates and their names. A frame's `wanted` columns are found by name."""
     if not hasattr(x, "columns"):
-        matrix = _numbers(x, "X")
+        matrix = x if schema and isinstance(x, np.ndarray) else _numbers(x, "X")
         if matrix.ndim != 2:
             raise InputError(f"X must have two axes, rows by columns, not shape {tuple(matrix.shape)}")
-        if wanted is not None and len(wanted) != matrix.shape[1]:
-            raise InputError(f"the fit has {len(wanted)} columns, and X has {matrix.shape[1]}")
-        return matrix, numbered(matrix.shape[1])
+        if schema is None:
+            if wanted is not None and len(wanted) != matrix.shape[1]:
+                raise InputError(f"the fit has {len(wanted)} columns, and X has {matrix.shape[1]}")
+            return matrix, numbered(matrix.shape[1])
+        import pandas as pd
 
-    labels = {str(label): label for label in x.columns}
-    if twice := repeated([str(label) for label in x.columns]):
-        raise InputError(f"more than one column is named {listing(twice)}")
-    if wanted is not None and list(wanted) == numbered(len(labels)) and absent(wanted, list(labels)):
+        x = pd.DataFrame(_on_host(matrix), columns=numbered(matrix.shape[1]))
+
+    sheet = Sheet.of(x)
+    if schema is None and list(wanted or ()) == numbered(len(sheet.columns)) and absent(wanted or (), [*sheet.columns]):
         wanted = None  # the fit saw an array, so there are no names to go by
-    names = list(labels if wanted is None else wanted)
-    if missing := absent(names, list(labels)):
-        raise InputError(f"X lacks the column {listing(missing)}")
-    matrix = np.empty((len(x), len(names)), order="F")
-    for position, name in enumerate(names):
-        matrix[:, position] = _numbers(x[labels[name]], f"column {name!r}")
-    return matrix, names
+    return Encoder(sheet, layout_of(schema)).covariates(wanted=wanted)
 
 
 def site_sizes(sites: Any, rows: int) -> dict[str, int]:
@@ -72,6 +75,10 @@ def site_sizes(sites: Any, rows: int) -> dict[str, int]:
 
 def numbered(count: int) -> list[str]:
     return [f"x{position}" for position in range(count)]
+
+
+def _on_host(values: Any) -> Any:
+    return to_numpy(_numbers(values, "a tensor").double()) if is_torch_array(values) else np.asarray(values)
 
 
 def _numbers(values: Any, what: str) -> Array:

@@ -1,25 +1,37 @@
-"""Tables from numeric CSV files. An error names a file and a column, never a value."""
+"""Tables from site files. An error names a file and a column, never a value."""
 
 from __future__ import annotations
 
-import csv
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.sites import Roster, SiteInfo, Table, listing, repeated
-from dpqr_torch.tables.arrays import as_table
+from dpqr_torch.schema import label, layout_of
+from dpqr_torch.sites import Roster, Table, folded, listing, matched, repeated, tidy
+from dpqr_torch.statistics import Rows
+from dpqr_torch.tables.cells import distinct
+from dpqr_torch.tables.encoding import Encoder
+from dpqr_torch.tables.readers import naming, open_array, read_sheet
 
-if TYPE_CHECKING:
-    import pandas as pd
+
+class _Part(NamedTuple):
+    """One file's rows, and the site of each if there is a site column."""
+
+    table: Table
+    sites: NDArray[np.object_]
 
 
 @dataclass(frozen=True)
 class SiteFiles:
-    """Each file is a site, unless `site_column` says which site each row belongs to."""
+    """Each file is a site, unless `site_column` says which site each row belongs to.
+
+    An empty `response` stands for the one that the schema names.
+    """
 
     paths: tuple[Path, ...]
     response: str
@@ -29,67 +41,71 @@ class SiteFiles:
     def __post_init__(self) -> None:
         if twice := repeated([str(path.resolve()) for path in self.paths]):
             raise InputError(f"{listing(twice)} is given twice, which would count its rows twice")
-        if self.response == self.site_column:
+        declared = layout_of(self.schema).rules.response.column
+        if not (self.response or declared):
+            raise InputError("name the response, with --response or in the schema")
+        vars(self)["response"] = self.response or declared
+        if declared and folded(declared) != folded(self.response):
+            raise InputError(f"the response is {self.response!r}, but the schema says {declared!r}")
+        if matched([self.response], list(layout_of(self.schema).columns)):
+            raise InputError(f"{self.response!r} is the response, so the schema cannot list it as a covariate")
+        if self.site_column is not None and folded(self.response) == folded(self.site_column):
             raise InputError(f"{self.response!r} cannot be both the response and the site column")
 
     def read(self) -> list[Table]:
         if self.site_column is None:
             return [self.read_file(index) for index in range(len(self.paths))]
-        import pandas as pd
-
-        frames = [self._frame(path) for path in self.paths]
-        Roster.of(
-            [
-                SiteInfo(str(path), len(frame), list(frame.columns))
-                for path, frame in zip(self.paths, frames, strict=True)
-            ]
-        )
-        groups = pd.concat(frames).groupby(self.site_column)
-        return [self._table(str(name), frame.drop(columns=self.site_column), f"site {name}") for name, frame in groups]
+        parts = [self._part(path, str(path)) for path in self.paths]
+        columns = Roster.of([part.table.info for part in parts]).columns
+        rows = [part.table.rows(columns) for part in parts]
+        x, y = np.concatenate([part.x for part in rows]), np.concatenate([part.y for part in rows])
+        labels = np.concatenate([part.sites for part in parts])
+        spellings: dict[str, list[str]] = {}
+        for spelling in sorted(set(labels)):
+            spellings.setdefault(folded(spelling), []).append(spelling)
+        members = {same[0]: np.isin(labels, same) for same in spellings.values()}
+        return [Table(name, columns, Rows(x[inside], y[inside])) for name, inside in members.items()]
 
     def read_file(self, index: int) -> Table:
         """Read one file as one site, named by its stem, or by its path where stems repeat."""
         path, distinct = self.paths[index], not repeated([path.stem for path in self.paths])
-        return self._table(path.stem if distinct else _shortest_tails(self.paths)[index], self._frame(path), str(path))
+        return self._part(path, path.stem if distinct else _shortest_tails(self.paths)[index]).table
 
-    def _frame(self, path: Path) -> pd.DataFrame:
-        frame = read_csv(path, self.site_column)
-        for role, name in (("response", self.response), ("site column", self.site_column)):
-            if name is not None and name not in frame:
-                raise InputError(f"{path} has no column {name!r} for the {role}")
-        if self.site_column is not None and (frame[self.site_column] == "").any():
-            raise InputError(f"{path} has rows with no site in column {self.site_column!r}")
-        return frame
+    def audit(self, path: Path) -> tuple[Table, Encoder]:
+        """Read one file as a fit would, and return what was found in it, for its holder alone."""
+        with naming(path):
+            encoder = self._encoder(path, audit=True)
+            return self._encoded(encoder, path, str(path)).table, encoder
 
-    def _table(self, name: str, frame: pd.DataFrame, source: str) -> Table:
-        try:
-            return as_table(name, frame.drop(columns=self.response), frame[self.response], f"column {self.response!r}")
-        except InputError as error:
-            raise InputError(f"{source}: {error}") from None
+    def _part(self, path: Path, name: str) -> _Part:
+        with naming(path):
+            return self._encoded(self._encoder(path, audit=False), path, name)
 
+    def _encoder(self, path: Path, audit: bool) -> Encoder:
+        layout = layout_of(self.schema)
+        return Encoder(read_sheet(path, [self.response], layout.rules), layout, audit)
 
-def read_csv(path: Path, text_column: str | None = None) -> pd.DataFrame:
-    import pandas as pd
-
-    try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            header = next(csv.reader(file), [])
-        if twice := repeated(header):
-            raise InputError(f"{path} has more than one column named {listing(twice)}")
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            frame = pd.read_csv(path, index_col=False, low_memory=False)
-        if text_column in header:  # read again as it stands: "NA" and "01" are labels
-            frame[text_column] = pd.read_csv(path, usecols=[text_column], dtype=str, na_filter=False)[text_column]
-        return frame
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except UnicodeError:
-        raise InputError(f"cannot read {path}: it is not UTF-8 text") from None
-    except pd.errors.EmptyDataError:
-        raise InputError(f"cannot read {path}: it is empty") from None
-    except (csv.Error, pd.errors.ParserError, pd.errors.ParserWarning):
-        raise InputError(f"cannot read {path}: a row has more fields than the header, or an open quote") from None
+    def _encoded(self, encoder: Encoder, path: Path, name: str) -> _Part:
+        header = list(encoder.sheet.columns)
+        roles = {self.response: "response", **({self.site_column: "site column"} if self.site_column else {})}
+        found = matched(list(roles), header)
+        for column, role in roles.items():
+            if column not in found:
+                raise InputError(f"it has no column {column!r} for the {role}")
+        y = encoder.response(self.response, encoder.sheet.columns[found[self.response]])
+        sites = np.zeros(0, object)
+        if self.site_column:
+            positions, values = distinct(encoder.sheet.columns[found[self.site_column]])
+            sites = np.array([tidy(label(value)) for value in values], object)[positions]
+            if (sites == "").any():
+                raise InputError(f"it has rows with no site in column {self.site_column!r}")
+        elif path.suffix.lower() == ".npy" and not (self.schema or encoder.audit):
+            array, at = open_array(path), header.index(found[self.response])
+            if array.ndim == 2 and array.dtype.kind in "biuf" and at in (0, len(header) - 1):
+                others = slice(1, None) if at == 0 else slice(at)  # a slice stays on disk
+                return _Part(Table(name, header[others], Rows(np.asarray(array[:, others]), y)), sites)
+        x, columns = encoder.covariates(without=found.values())
+        return _Part(Table(name, columns, Rows(x, y)), sites)
 
 
 def _shortest_tails(paths: Sequence[Path]) -> list[str]:

@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from dpqr_torch.cli.file_flags import add_file_flags, check_output, site_files
 from dpqr_torch.cli.run_flags import add_run_flags
 from dpqr_torch.errors import InputError, RunError
 
@@ -24,9 +25,7 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("fit", help="fit site files and print the coefficients and the privacy spent")
     parser.set_defaults(run=run)
     add = parser.add_argument
-    add("files", nargs="+", type=Path, metavar="FILE", help="a numeric CSV file with a header; each is a site")
-    add("--response", required=True, metavar="COLUMN", help="the column to explain; all others are covariates")
-    add("--site-column", metavar="COLUMN", help="split the rows into sites by this column")
+    add_file_flags(parser)
     add("--quantile", default="0.5", help="a level between 0 and 1, or several with commas (default 0.5)")
     add("--epsilon", required=True, type=float, help="the total privacy budget; inf gives a non-private fit")
     add("--delta", type=float, help="default: the smaller of 1e-6 and 0.01/rows")
@@ -44,15 +43,11 @@ def register(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from dpqr_torch.cli.engines import run_engine
-    from dpqr_torch.result import check_writable
     from dpqr_torch.summary import summarise
-    from dpqr_torch.tables.files import SiteFiles
 
     settings = _settings(arguments)
-    files = SiteFiles(tuple(arguments.files), arguments.response, arguments.site_column)
-    check_writable(arguments.out)
-    if arguments.out.resolve() in [path.resolve() for path in files.paths]:
-        raise InputError(f"--out would overwrite the data file {arguments.out}")
+    files = site_files(arguments)
+    check_output(arguments.out, [*files.paths, arguments.schema])
     result = run_engine(arguments, settings, files.read(), files)
     print(summarise(result))
     try:
@@ -74,6 +69,7 @@ def _settings(arguments: argparse.Namespace) -> Settings:
         delta=arguments.delta,
         max_nonzero=arguments.max_nonzero,
         method=arguments.method,
+        schema=arguments.schema,
         scaling=arguments.scaling,
         coefficient_bound=arguments.coefficient_bound,
         paper_options=PaperOptions(**paper) if paper else None,

@@ -1,0 +1,271 @@
+"""The public schema: what each column means. Nothing in it is ever read from the rows."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import math
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import tomli_w
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from dpqr_torch.errors import InputError
+from dpqr_torch.sites import folded, listing, repeated
+from dpqr_torch.tables.limits import MOST_TERMS
+
+VERSION = 1
+
+Code = str | int | float
+_Name = Annotated[str, Field(min_length=1)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class Numeric(_Section):
+    """How a number is cleaned: missing codes, then bounds, then the transform."""
+
+    missing: list[Code] | None = None
+    bounds: Annotated[list[Annotated[float, Field(allow_inf_nan=True)]], Field(min_length=2, max_length=2)] | None = (
+        None
+    )
+    transform: Literal["log1p", "log"] | None = None
+
+    @model_validator(mode="after")
+    def _bounds_fit(self) -> Self:
+        if self.bounds and not self.bounds[0] < self.bounds[1]:
+            raise ValueError("bounds must be [lowest, highest]")
+        if self.bounds and self.bounds[0] <= self.floor and self.transform:
+            raise ValueError(f"the lower bound must be above {self.floor:g} for {self.transform}")
+        return self
+
+    @property
+    def floor(self) -> float:
+        """The transform is defined above this."""
+        return {"log1p": -1.0, "log": 0.0, None: -math.inf}[self.transform]
+
+
+class Response(Numeric):
+    column: _Name | None = None
+
+
+class Column(Numeric):
+    """A category if it has `levels`, the first of which is the reference. Otherwise a number."""
+
+    levels: Annotated[list[Code], Field(min_length=2)] | None = None
+    fill: Code | None = None
+    centre: float | None = None
+    scale: Annotated[float, Field(ge=1e-100, le=1e100)] | None = None
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if self.levels:
+            keys = [folded(level) if isinstance(level, str) else label(level) for level in self.levels]
+            if twice := repeated(keys):
+                raise ValueError(f"the level {listing(twice)} is listed twice")
+            if numeric := [key for key in ("bounds", "transform", "centre", "scale") if vars(self)[key] is not None]:
+                raise ValueError(f"a column with levels cannot have {numeric[0]}")
+            if self.fill is not None and self.fill not in self.levels:
+                raise ValueError("fill must be one of the levels")
+        elif isinstance(self.fill, str) or (self.fill is not None and self.fill <= self.floor):
+            raise ValueError("fill must be a number that the transform accepts")
+        if (self.centre is None) != (self.scale is None):
+            raise ValueError("give both centre and scale, or neither")
+        return self
+
+
+class Rules(_Section):
+    """The TOML file, checked. docs/schema.md describes each key."""
+
+    version: int = VERSION
+    missing: list[Code] = []
+    ignore: list[_Name] = []
+    keep: list[_Name] = []
+    interactions: list[Annotated[list[_Name], Field(min_length=2)]] = []
+    undeclared: Literal["numeric", "ignore"] = "numeric"
+    unreadable: Literal["refuse", "missing"] = "refuse"
+    decimal: Literal[".", ","] | None = None
+    encoding: _Name | None = None
+    sheet: _Name | None = None
+    response: Response = Response()
+    columns: dict[_Name, Column] = {}
+
+    @model_validator(mode="after")
+    def _encoding_exists(self) -> Self:
+        try:
+            "".encode(self.encoding or "ascii")
+        except LookupError:
+            raise ValueError(f"there is no encoding named {self.encoding!r}") from None
+        return self
+
+
+@dataclass(frozen=True)
+class Term:
+    """One column of the model: the product of its `factors`, each a column and perhaps a level's position.
+
+    `centre` and `scale` are NaN unless they were declared.
+    """
+
+    name: str
+    factors: tuple[tuple[str, int | None], ...]
+    centre: float = math.nan
+    scale: float = math.nan
+
+    def times(self, other: Term) -> Term:
+        """The centre and scale are those of a product of independent variables."""
+        scale = math.hypot(self.scale * other.scale, self.centre * other.scale, other.centre * self.scale)
+        return Term(f"{self.name}:{other.name}", self.factors + other.factors, self.centre * other.centre, scale)
+
+
+class Schema:
+    """What all sites agree on in public: the response, levels, bounds, missing codes and interactions.
+
+    Args:
+        declaration: TOML text, or a mapping of the same shape. `Schema.load` reads a file.
+
+    Example:
+        >>> schema = Schema({"columns": {"age": {"bounds": [0, 85]}, "sex": {"levels": ["f", "m"]}}})
+        >>> Schema(schema.to_toml()) == schema
+        True
+    """
+
+    def __init__(self, declaration: str | Mapping[str, Any]) -> None:
+        self._rules = rules = _checked(declaration)
+        self._columns = dict(rules.columns)
+        spelling = {folded(name): name for name in self._columns}
+        for name in itertools.chain(*rules.interactions, rules.keep):
+            if spelling.setdefault(folded(name), name) == name:
+                self._columns.setdefault(name, Column())
+        roles = [*self._columns, *rules.ignore, *filter(None, [rules.response.column])]
+        if twice := repeated([folded(name) for name in roles]):
+            raise InputError(f"the schema gives {listing(twice)} more than one role: response, covariate or ignored")
+        groups = [[spelling[folded(name)] for name in group] for group in rules.interactions]
+        self._terms = _expanded(self._columns, groups)
+        kept = {spelling[folded(name)] for name in rules.keep}
+        self._kept = [j for j, term in enumerate(self._terms) if len(term.factors) == 1 and term.factors[0][0] in kept]
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Schema:
+        """Read a TOML file."""
+        try:
+            data = Path(path).read_bytes()
+            return cls(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        except OSError as error:
+            raise InputError(f"cannot read the schema {path}: {error.strerror}") from None
+        except UnicodeError:
+            raise InputError(f"cannot read the schema {path}: save it as UTF-8") from None
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def to_toml(self) -> str:
+        """Return the schema as TOML, without comments, and the same for any layout."""
+        return tomli_w.dumps({"version": VERSION, **self._rules.model_dump(exclude_defaults=True)})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Schema) and self.to_toml() == other.to_toml()
+
+    def __hash__(self) -> int:
+        return hash(self.to_toml())
+
+    def __repr__(self) -> str:
+        return f"Schema({self.to_toml()!r})"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A schema as the rest of the package reads it.
+
+    A table under this schema starts with `terms`, in this order, so the server knows their
+    positions without any site's header. `kept` holds the positions that always stay in the model.
+    """
+
+    rules: Rules
+    columns: dict[str, Column]
+    terms: list[Term]
+    kept: list[int]
+
+
+@lru_cache(maxsize=8)
+def layout_of(text: str | None) -> Layout:
+    """Return the layout of a schema's TOML text. With no schema, every column is a number."""
+    schema = Schema(text or "")
+    return Layout(schema._rules, schema._columns, schema._terms, schema._kept)
+
+
+def schema_text(given: Any) -> str | None:
+    """Return the TOML text of a Schema, a path, or text, which unlike a path has a line break."""
+    if given is None:
+        return None
+    if isinstance(given, str) and "\n" in given:
+        given = Schema(given)
+    elif isinstance(given, str | os.PathLike):
+        given = Schema.load(given)
+    if not isinstance(given, Schema):
+        raise InputError(f"schema must be a Schema or the path of its TOML file, not a {type(given).__name__}")
+    return given.to_toml()
+
+
+def fingerprint(toml_text: str) -> str:
+    """Return a digest that ignores comments and layout. The order of columns and levels counts."""
+    return hashlib.sha256(Schema(toml_text).to_toml().encode()).hexdigest()
+
+
+def label(code: Code) -> str:
+    return str(int(code)) if isinstance(code, float) and code.is_integer() else str(code)
+
+
+def _checked(declaration: str | Mapping[str, Any]) -> Rules:
+    if not isinstance(declaration, str | Mapping):
+        raise InputError("a Schema takes TOML text or a mapping. For a file, use Schema.load")
+    try:
+        fields = tomllib.loads(declaration) if isinstance(declaration, str) else dict(declaration)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"the schema is not TOML: {error}") from None
+    if fields.get("version", VERSION) != VERSION:
+        raise InputError(f"the schema has version {fields['version']!r}, and this dpqr-torch reads version {VERSION}")
+    try:
+        return Rules.model_validate(fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        place, reason = list(first["loc"]), first["msg"].removeprefix("Value error, ")
+        if first["type"] == "extra_forbidden":
+            known: type[_Section] = Rules if len(place) == 1 else Column if place[0] == "columns" else Response
+            reason = f"unknown key. The keys here are {', '.join(known.model_fields)}"
+        elif place[-1:] == ["str"]:  # the first of the types that a Code may have
+            place, reason = place[:-1], "Input should be a number or text in quotes"
+        where = " at " + ".".join(map(str, place)) if place else ""
+        raise InputError(f"the schema is wrong{where}: {reason}") from None
+
+
+def _expanded(columns: dict[str, Column], groups: list[list[str]]) -> list[Term]:
+    """Return each column's terms, then the products of every pair of columns within each group."""
+    main = {name: _own_terms(name, column) for name, column in columns.items()}
+    count, pairs = sum(map(len, main.values())), dict[frozenset[str], tuple[str, str]]()
+    for a, b in itertools.chain.from_iterable(itertools.combinations(group, 2) for group in groups):
+        if count > MOST_TERMS:
+            break
+        if a == b and columns[a].levels:
+            raise InputError(f"the category {a!r} cannot interact with itself")
+        if frozenset((a, b)) not in pairs:
+            pairs[frozenset((a, b))] = a, b
+            count += len(main[a]) * len(main[b])
+    if count > MOST_TERMS:
+        raise InputError(f"the schema's levels and interactions expand to more than {MOST_TERMS:,} columns, the limit")
+    products = [left.times(right) for a, b in pairs.values() for left in main[a] for right in main[b]]
+    return [*itertools.chain(*main.values()), *products]
+
+
+def _own_terms(name: str, column: Column) -> list[Term]:
+    if column.levels:
+        return [Term(f"{name}={label(level)}", ((name, j),)) for j, level in enumerate(column.levels) if j]
+    if column.centre is None or column.scale is None:
+        return [Term(name, ((name, None),))]
+    return [Term(name, ((name, None),), column.centre, column.scale)]

@@ -6,9 +6,10 @@ import hashlib
 import json
 from contextlib import suppress
 from pathlib import Path
-from zipfile import BadZipFile
+from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dpqr_torch import __version__
 from dpqr_torch.errors import InputError
@@ -22,12 +23,12 @@ def cached_table(name: str, path: Path, response: str, schema: str | None, folde
     """Return the file's table and its `rows_digest`. It is parsed again only if it or the question changed."""
     stamp = _stamp(path)
     key = json.dumps([__version__, stamp, response, schema])
-    cache = folder / f"rows-{hashlib.sha256(bytes(path.absolute())).hexdigest()[:32]}.npz"
-    with suppress(OSError, ValueError, KeyError, EOFError, BadZipFile), cache.open("rb") as file:
-        kept = np.load(file)
-        about = json.loads(kept["about"].tobytes())
+    cache = folder / f"rows-{hashlib.sha256(bytes(path.absolute())).hexdigest()[:32]}.cache"
+    with suppress(OSError, ValueError, KeyError, EOFError), cache.open("rb") as file:
+        x = _mapped(file)
+        y, about = np.load(file), json.loads(file.read())
         if about["key"] == key:
-            return Table(name, about["columns"], Rows(kept["x"], kept["y"])), about["digest"]
+            return Table(name, about["columns"], Rows(x, y)), about["digest"]
 
     from dpqr_torch.tables.files import SiteFiles
 
@@ -35,10 +36,22 @@ def cached_table(name: str, path: Path, response: str, schema: str | None, folde
     if _stamp(path) != stamp:
         raise InputError(f"{path} changed while it was being read")
     columns, digest = table.info.columns, rows_digest(table)
-    rows, text = table.rows(columns), json.dumps({"key": key, "columns": columns, "digest": digest})
+    rows = table.rows(columns)
     with replacing(cache) as draft:
-        np.savez(draft, about=np.frombuffer(text.encode(), np.uint8), x=rows.x, y=rows.y)
+        np.save(draft, rows.x)
+        np.save(draft, rows.y)
+        draft.write(json.dumps({"key": key, "columns": columns, "digest": digest}).encode())
     return Table(name, columns, rows), digest
+
+
+def _mapped(file: IO[bytes]) -> NDArray[Any]:
+    """Map the file's next array, so that a round reads only the columns that it needs."""
+    np.lib.format.read_magic(file)
+    shape, by_column, dtype = np.lib.format.read_array_header_1_0(file)
+    start = file.tell()
+    array = np.asarray(np.memmap(file, dtype, "r", start, shape, "F" if by_column else "C"))
+    file.seek(start + array.nbytes)
+    return array
 
 
 def _stamp(path: Path) -> list[int]:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
@@ -23,6 +22,7 @@ from numpy.typing import NDArray
 from dpqr_torch import __version__
 from dpqr_torch.coordinator import Coordinator
 from dpqr_torch.errors import InputError, RunError
+from dpqr_torch.privacy.lasting import new_run_id
 from dpqr_torch.result import check_writable
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster, listing
@@ -30,10 +30,6 @@ from dpqr_torch.statistics import wire
 from dpqr_torch.storage import parse_stored, write_stored
 
 _KIND, _VERSION = "record", 1
-
-
-def new_run_id() -> str:
-    return secrets.token_hex(16)
 
 
 class Record:

@@ -36,7 +36,7 @@ def make_client_app(load: Callable[[Context], tuple[str, Any, Any]]) -> ClientAp
         name, x, y = load(context)
 
         def read(schema: str | None) -> tuple[Table, str]:
-            table = as_table(str(name), x, y)
+            table = as_table(str(name), x, y, schema=schema)
             return table, rows_digest(table)
 
         return Source(str(name), read)

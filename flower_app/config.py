@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dpqr_torch.errors import InputError
+from dpqr_torch.schema import schema_text
 from dpqr_torch.settings import Settings, parse_quantile
 from dpqr_torch.tables.files import SiteFiles
 
@@ -58,8 +59,8 @@ def files_from(config: Mapping[str, Any]) -> SiteFiles | None:
         paths = sorted(Path(data).glob("*.csv")) or [Path(data)]
     if not all(path.is_absolute() for path in paths):
         raise InputError("data must be an absolute path, because the engine runs in another folder")
-    site_column, schema = (str(config[key]) or None for key in ("site-column", "schema"))
-    return SiteFiles(tuple(paths), str(config["response"]), site_column, schema)
+    schema = schema_text(config["schema"] or None)
+    return SiteFiles(tuple(paths), str(config["response"]), str(config["site-column"]) or None, schema)
 
 
 def sites_from(config: Mapping[str, Any]) -> int | list[str]:

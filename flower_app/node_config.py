@@ -64,10 +64,9 @@ def node_path(context: Context, key: str) -> Path | None:
 def _pinned_schema(context: Context) -> str | None:
     if (path := node_path(context, "schema-path")) is None:
         return None
-    try:
-        return path.read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeError):
-        raise InputError(f"cannot read the schema {path}") from None
+    from dpqr_torch.schema import Schema
+
+    return Schema.load(path).to_toml()
 
 
 def _ledger(context: Context) -> LastingLedger | None:

@@ -119,8 +119,9 @@ def test_the_run_config_carries_every_setting():
     settings = Settings(
         quantile=(0.1, 0.9), epsilon=np.inf, delta=1e-9, max_nonzero=0, method="paper", scaling="none",
         coefficient_bound=3, paper_options=PaperOptions(kernel="uniform", start=[1, 2]), random_state=2**70,
+        schema='ignore = ["id"]\n',
     )  # fmt: skip
-    files = SiteFiles((Path("/a b/'x\".csv"),), "y", "site")
+    files = SiteFiles((Path("/a b/'x\".csv"),), "y", "site", settings.schema)
     config = to_config(settings, files)
     assert set(config) <= set(declared)
     assert (settings_from(config), files_from(config)) == (settings, files)

@@ -11,8 +11,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from dpqr_torch.coordinator import Coordinator
 from dpqr_torch.errors import InputError
 from dpqr_torch.local import run_local
-from dpqr_torch.privacy.lasting import Cost, LastingLedger
-from dpqr_torch.record import new_run_id
+from dpqr_torch.privacy.lasting import Cost, LastingLedger, new_run_id
 from dpqr_torch.result import Result
 from dpqr_torch.settings import Settings, check_number
 from dpqr_torch.sites import Roster, Table

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import json
 import math
-import tomllib
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -71,8 +70,11 @@ class Consent:
             raise InputError("a run without noise is refused, because the node config lacks allow-non-private=true")
         if terms.private and terms.seeded and not self.allow_seeded:
             raise InputError("a seeded run is refused, because the node config lacks allow-seeded=true")
-        if self.schema is not None and tomllib.loads(terms.schema or "") != tomllib.loads(self.schema):
-            raise InputError("the run's schema is not the one that the node config pins")
+        if self.schema is not None:
+            from dpqr_torch.schema import fingerprint
+
+            if terms.schema is None or fingerprint(terms.schema) != fingerprint(self.schema):
+                raise InputError("the run's schema is not the one that the node config pins")
 
     def join(self, terms: Terms, digest: str) -> float:
         """Answer the handshake with the rho that the run may cost. Nothing is charged yet."""

@@ -6,6 +6,7 @@ Runs compose in zCDP. Their costs may be chosen adaptively, because the total is
 from __future__ import annotations
 
 import math
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
@@ -21,6 +22,10 @@ from dpqr_torch.storage import parse_stored, write_stored
 DEFAULT_DELTA = 1e-6
 _KIND, _VERSION = "ledger", 1
 _LOCK_SECONDS = 60
+
+
+def new_run_id() -> str:
+    return secrets.token_hex(16)
 
 
 @dataclass(frozen=True)

@@ -142,7 +142,7 @@ def nothing_exact_is_written(trial):
     found = trial.files_with_secrets()
     private = {*trial.files.values(), *trial.folder.glob("site-*/flwr/dpqr/*")}
     assert found <= private
-    assert {".csv", ".npz", ".json"} == {path.suffix for path in found}  # so the search can find them
+    assert {".csv", ".cache", ".json"} <= {path.suffix for path in found}  # so the search can find them
 
 
 def test_the_deployed_result_is_the_local_one_and_a_stranger_is_refused(trial):

@@ -5,6 +5,7 @@ import math
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -59,6 +60,27 @@ def test_seeded_and_non_private_runs_need_the_sites_leave(either):
         either.fit(epsilon=math.inf)
     either.configs["south"]["allow-non-private"] = True
     assert not either.fit(epsilon=math.inf).privacy_.private
+
+
+def test_the_schema_reaches_every_site_and_a_pinned_one_must_match(either, tmp_path):
+    for site in either.configs:
+        frame = pd.read_csv(either.file(site))
+        frame.assign(a=np.where(frame["a"] > 0, "high", "low")).to_csv(either.file(site), index=False)
+    (tmp_path / "pinned.toml").write_text('# agreed\n[columns]\na = { levels = ["low", "high"] }\n')
+    either.configs["south"]["schema-path"] = str(tmp_path / "pinned.toml")
+    with pytest.raises(InputError, match="site 'south': the run's schema is not the one"):
+        either.fit(schema='[columns.a]\nlevels = ["high", "low"]\n')
+    assert either.charges() == [0, 0]
+    fit = either.fit(schema='[columns.a]\nlevels = ["low", "high"]\n')
+    assert fit.coef_[0] == pytest.approx(3, abs=0.3)
+
+
+def test_a_site_never_takes_the_servers_schema_for_a_path(either, tmp_path, monkeypatch):
+    (tmp_path / "schema.toml").write_text('ignore = ["c"]\n')
+    greeting = messages.greeting
+    monkeypatch.setattr(messages, "greeting", lambda terms: greeting(replace(terms, schema=f"{tmp_path}/schema.toml")))
+    with pytest.raises(InputError, match="the schema is not TOML"):
+        either.fit()
 
 
 def test_a_run_that_would_pass_one_sites_total_costs_no_site_anything(either):
@@ -121,7 +143,7 @@ def test_a_file_is_parsed_once_into_a_private_cache(federation, monkeypatch):
 
     def disturb(deliver):
         federation.file("south").touch()
-        (cache,) = (federation.folder / "north").glob("*.npz")
+        (cache,) = (federation.folder / "north").glob("*.cache")
         cache.write_bytes(cache.read_bytes()[:5000])
         return [deliver()]
 

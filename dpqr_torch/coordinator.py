@@ -30,12 +30,12 @@ class Coordinator:
         plan = make_plan(settings, roster.rows, len(roster.columns), len(roster.sites))
         self.most_rounds = plan.most_rounds
         self.gate = Gate(plan.ledger, settings.random_state, replay)
-        study = Study(roster.rows, len(roster.columns), self.gate)
+        study = Study(roster.sites, len(roster.columns), self.gate)
         study.notes += public_warnings(study, plan)
         self.warnings = study.notes
         self.queries: list[Statistic] = []
         self.result: Result | None = None
-        self._protocol = run_protocol(study, plan)
+        self._protocol = run_protocol(study, plan, roster.columns)
         self._advance()
 
     def receive(self, answers: Mapping[str, Floats]) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
@@ -12,18 +12,21 @@ import numpy as np
 from array_api_compat import is_torch_array
 
 from dpqr_torch.coordinator import Coordinator
-from dpqr_torch.errors import PrivacyWarning
+from dpqr_torch.errors import InputError, PrivacyWarning
+from dpqr_torch.intervals import decision_table, interval_table
 from dpqr_torch.local import run_local
 from dpqr_torch.privacy.ledger import Ledger
 from dpqr_torch.result import Result
 from dpqr_torch.schema import Schema, layout_of
-from dpqr_torch.settings import PaperOptions, Settings
+from dpqr_torch.settings import PaperOptions, Settings, check_number
 from dpqr_torch.sites import Roster, SiteInfo
 from dpqr_torch.statistics.rows import Array, Floats, to_numpy
 from dpqr_torch.summary import summarise
-from dpqr_torch.tables.arrays import as_matrix, as_table, site_sizes
+from dpqr_torch.tables.arrays import as_matrix, as_table, site_labels
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from dpqr_torch.module import SparseQuantileModel
 
 
@@ -41,6 +44,11 @@ class PrivateQuantileRegressor:
         epsilon: The total for the whole fit. `math.inf` gives a fit labelled non-private.
         delta: By default the smaller of 1e-6 and 0.01 / rows.
         max_nonzero: The most coefficients that may be non-zero, not counting the intercept.
+        inference: The coefficients that get intervals: "selected", "all", or a list of column names
+            or 0-based positions. It takes about half of the budget.
+        alpha: One minus the level of the intervals and of the simultaneous band.
+        contrasts: Linear combinations that get intervals, as in {"a - b": {"a": 1, "b": -1}}.
+        bootstrap: The band's form: "m-grad", "n+m-1-grad", or "auto" to go by the number of sites.
         method: "pursuit", or "paper" for the printed algorithms with their privacy mended.
         schema: A `Schema`, or the path of its TOML file: levels, bounds, missing codes and the like.
         scaling: "auto" centres and scales from the schema, or else privately. "none" declares the columns standardised.
@@ -54,6 +62,7 @@ class PrivateQuantileRegressor:
         intercept_: The intercept, or one for each level.
         module_: A `SparseQuantileModel` that agrees with `predict`.
         privacy_: The ledger, with `epsilon`, `delta`, `rho`, `secure`, `private` and `releases`.
+        unavailable_: Why a term has no interval, keyed like the rows of `conf_int`.
         n_rounds_: How many times the server heard from the sites.
 
     Example:
@@ -72,6 +81,10 @@ class PrivateQuantileRegressor:
         epsilon: float = 1.0,
         delta: float | None = None,
         max_nonzero: int = 10,
+        inference: str | Sequence[str | int] | None = None,
+        alpha: float = 0.05,
+        contrasts: Mapping[str, Mapping[Any, float]] | None = None,
+        bootstrap: str = "auto",
         method: str = "pursuit",
         schema: Schema | str | os.PathLike[str] | None = None,
         scaling: str = "auto",
@@ -83,6 +96,10 @@ class PrivateQuantileRegressor:
         self.epsilon = epsilon
         self.delta = delta
         self.max_nonzero = max_nonzero
+        self.inference = inference
+        self.alpha = alpha
+        self.contrasts = contrasts
+        self.bootstrap = bootstrap
         self.method = method
         self.schema = schema
         self.scaling = scaling
@@ -98,11 +115,13 @@ class PrivateQuantileRegressor:
         """
         settings = settings_of(self)
         table = as_table("all", X, y, schema=settings.schema)
-        columns, sizes = table.info.columns, site_sizes(sites, table.info.rows)
+        columns = table.info.columns
+        rows = table.rows(columns).held_by(*site_labels(sites, table.info.rows))
+        sizes = dict(zip(rows.sites, rows.site_sizes.tolist(), strict=False))
         coordinator = Coordinator(settings, Roster.of([SiteInfo(*site, columns) for site in sizes.items()]))
         early = list(coordinator.warnings)
         _warn(early)
-        adopt(self, run_local(coordinator, [table.rows(columns)]))
+        adopt(self, run_local(coordinator, [rows]))
         _warn(coordinator.warnings[len(early) :])
         return self
 
@@ -122,8 +141,32 @@ class PrivateQuantileRegressor:
     def _encoded(self, X: Any) -> Array:
         return as_matrix(X, self._result.roster.columns, self._result.settings.schema)[0]
 
+    def conf_int(self, simultaneous: bool = False, *, alpha: float | None = None) -> pd.DataFrame:
+        """Return the debiased estimate, std_error, lower, upper and p_value of each target. It spends nothing.
+
+        With `simultaneous`, all rows hold together. Pointwise intervals can have another `alpha`.
+        An interval that the budget cannot support runs from -inf to inf, and `unavailable_` says why.
+        """
+        result, fitted_alpha = self._result, self._result.settings.alpha
+        if not result.intervals:
+            raise InputError(
+                'this fit has no intervals: they must be asked for beforehand, as with inference="selected"'
+            )
+        alpha = fitted_alpha if alpha is None else check_number("alpha", alpha, below=1)
+        if simultaneous and alpha != fitted_alpha:
+            raise InputError(f"the simultaneous band was fitted for alpha = {fitted_alpha:g}")
+        return interval_table(result.intervals, result.settings.quantile, alpha, simultaneous)
+
+    def tests(self) -> pd.DataFrame:
+        """Test each target against zero, at no further cost.
+
+        The columns are estimate, p_value, its Holm and Benjamini-Hochberg adjustments p_holm and
+        p_fdr, and `significant`, the simultaneous band's family-wise decision at `alpha`.
+        """
+        return decision_table(self.conf_int(simultaneous=True))
+
     def summary(self) -> str:
-        """Return the non-zero coefficients and the privacy spent, as text."""
+        """Return the non-zero coefficients, any intervals and the privacy spent, as text."""
         return summarise(self._result)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -145,6 +188,15 @@ class PrivateQuantileRegressor:
     @property
     def privacy_(self) -> Ledger:
         return self._result.ledger
+
+    @property
+    def unavailable_(self) -> dict[Any, str]:
+        levels = zip(self._result.settings.levels, self._result.intervals, strict=False)
+        return {
+            (level, term) if self._several else term: reason
+            for level, intervals in levels
+            for term, reason in intervals.unavailable.items()
+        }
 
     @property
     def n_rounds_(self) -> int:

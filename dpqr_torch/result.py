@@ -14,6 +14,7 @@ import numpy as np
 from array_api_compat import is_torch_array
 
 from dpqr_torch.errors import InputError
+from dpqr_torch.intervals import Intervals
 from dpqr_torch.privacy.ledger import Ledger, Release
 from dpqr_torch.schema import layout_of
 from dpqr_torch.settings import Settings
@@ -30,7 +31,10 @@ VERSION = 1
 
 @dataclass(frozen=True)
 class Result:
-    """`intercept` and `slopes` have a row for each level. `rounds` counts the greeting too."""
+    """`intercept` and `slopes` have a row for each level, and so has `intervals` if there was inference.
+
+    `rounds` counts the greeting too.
+    """
 
     settings: Settings
     roster: Roster
@@ -40,11 +44,22 @@ class Result:
     ledger: Ledger
     rounds: int
     warnings: tuple[str, ...]
+    intervals: tuple[Intervals, ...] = ()
 
     @classmethod
     def of(cls, settings: Settings, roster: Roster, fit: Coefficients, gate: Gate, warnings: list[str]) -> Result:
         unseeded = replace(settings, random_state=None)  # the seed would let a reader remove the noise
-        return cls(unseeded, roster, fit.intercept, fit.slopes, fit.fill, gate.ledger, gate.round + 1, tuple(warnings))
+        return cls(
+            unseeded,
+            roster,
+            fit.intercept,
+            fit.slopes,
+            fit.fill,
+            gate.ledger,
+            gate.round + 1,
+            tuple(warnings),
+            fit.intervals,
+        )
 
     def predict(self, matrix: Array) -> Floats:
         """Return a column for each level from encoded rows, never crossing, in the response's own unit."""
@@ -99,6 +114,7 @@ class Result:
             Ledger(**ledger),
             fields["rounds"],
             tuple(fields["warnings"]),
+            tuple(map(Intervals.from_fields, fields.get("intervals", ()))),
         )
 
 

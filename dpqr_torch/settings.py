@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import csv
+import json
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -16,6 +18,7 @@ from dpqr_torch.statistics.kernels import check_kernel
 
 METHODS = ("pursuit", "paper")
 SCALINGS = ("auto", "none")
+BOOTSTRAPS = ("auto", "m-grad", "n+m-1-grad")
 _SMALLEST_EPSILON = 1e-6
 
 
@@ -63,6 +66,49 @@ def parse_quantile(text: str) -> float | tuple[float, ...]:
     except ValueError:
         raise InputError(f"quantile must be a number, or several with commas, not {text!r}") from None
     return check_quantile(levels if len(levels) > 1 else levels[0])
+
+
+def parse_inference(text: str | None) -> str | list[str] | None:
+    """Read "selected", "all", or column names with commas between them, quoted as in CSV if need be."""
+    if text is None or text in ("selected", "all"):
+        return text
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
+
+
+def parse_json(name: str, text: str | None) -> Any:
+    try:
+        return json.loads(text) if text else None
+    except ValueError as error:
+        raise InputError(f"{name} is not valid JSON: {error}") from None
+
+
+def _check_inference(value: Any) -> str | tuple[str | int, ...] | None:
+    if value is None or (isinstance(value, str) and value in ("selected", "all")):
+        return value
+    terms = () if isinstance(value, str) or not isinstance(value, Iterable) else tuple(value)
+    if not terms:
+        raise InputError(f'inference must be "selected", "all" or a list of column names or positions, not {value!r}')
+    return tuple(_check_term("inference", term) for term in terms)
+
+
+def _check_term(argument: str, term: Any) -> str | int:
+    return str(term) if isinstance(term, str) else check_whole(f"a position in {argument}", term, 0)
+
+
+def _check_contrasts(value: Any) -> dict[str, dict[str | int, float]] | None:
+    if value is None:
+        return None
+    if not isinstance(value, Mapping) or not all(isinstance(terms, Mapping) for terms in value.values()):
+        raise InputError('contrasts must map each name to weights, as in {"a - b": {"a": 1, "b": -1}}')
+    for name, terms in value.items():
+        if not all(isinstance(weight, Real) and math.isfinite(weight) for weight in terms.values()) or not any(
+            terms.values()
+        ):
+            raise InputError(f"contrasts needs finite weights for {name!r}, not all of them zero")
+    return {
+        str(name): {_check_term("contrasts", term): float(weight) for term, weight in terms.items() if weight}
+        for name, terms in value.items()
+    } or None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,6 +163,10 @@ class Settings:
     epsilon: float = 1.0
     delta: float | None = None
     max_nonzero: int = 10
+    inference: str | Sequence[str | int] | None = None
+    alpha: float = 0.05
+    contrasts: Mapping[str, Mapping[Any, float]] | None = None
+    bootstrap: str = "auto"
     method: str = "pursuit"
     schema: str | None = None  # as TOML text
     scaling: str = "auto"
@@ -130,6 +180,9 @@ class Settings:
             "epsilon": check_epsilon(self.epsilon),
             "max_nonzero": check_whole("max_nonzero", self.max_nonzero, 0),
             "schema": schema_text(self.schema),
+            "inference": _check_inference(self.inference),
+            "alpha": check_number("alpha", self.alpha, below=1),
+            "contrasts": _check_contrasts(self.contrasts),
         }
         if self.delta is not None:
             checked["delta"] = check_number("delta", self.delta, below=1)
@@ -137,6 +190,7 @@ class Settings:
             checked["coefficient_bound"] = check_number("coefficient_bound", self.coefficient_bound)
         if self.random_state is not None:
             checked["random_state"] = check_whole("random_state", self.random_state, 0)
+        check_choice("bootstrap", self.bootstrap, BOOTSTRAPS)
         check_choice("method", self.method, METHODS)
         check_choice("scaling", self.scaling, SCALINGS)
         if self.paper_options is not None:
@@ -150,6 +204,10 @@ class Settings:
             if kept > self.max_nonzero:
                 raise InputError(f"the schema keeps {kept} columns in the model, so max_nonzero must be at least that")
         vars(self).update(checked)
+
+    @property
+    def infers(self) -> bool:
+        return self.inference is not None or self.contrasts is not None
 
     @property
     def levels(self) -> tuple[float, ...]:

@@ -66,7 +66,7 @@ class Table:
             own = matched(columns, self.info.columns)
             self._rows = Rows(self._rows.x[:, [position[own[name]] for name in columns]], self._rows.y)
             self.info = SiteInfo(self.info.name, self.info.rows, tuple(columns))
-        return self._rows
+        return self._rows.held_by([self.info.name])
 
 
 def tidy(text: str) -> str:

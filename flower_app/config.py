@@ -10,7 +10,7 @@ from typing import Any
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.schema import schema_text
-from dpqr_torch.settings import Settings, parse_quantile
+from dpqr_torch.settings import Settings, parse_inference, parse_json, parse_quantile
 from dpqr_torch.tables.files import SiteFiles
 
 _UNSET = ""  # a run config cannot hold None
@@ -18,6 +18,8 @@ _PLAIN_KEYS = {
     "epsilon": "epsilon",
     "delta": "delta",
     "max-nonzero": "max_nonzero",
+    "alpha": "alpha",
+    "bootstrap": "bootstrap",
     "method": "method",
     "scaling": "scaling",
     "coefficient-bound": "coefficient_bound",
@@ -32,6 +34,8 @@ def to_config(settings: Settings, files: SiteFiles | None) -> dict[str, Any]:
         **{key: getattr(settings, name) for key, name in _PLAIN_KEYS.items()},
         "seed": None if settings.random_state is None else str(settings.random_state),  # may pass 64 bits
         "quantile": ",".join(map(repr, settings.levels)),
+        "inference": json.dumps(asked) if isinstance(asked := settings.inference, tuple) else asked,
+        "contrasts": settings.contrasts and json.dumps(settings.contrasts),
         "paper-options": options and json.dumps(asdict(options)),
         "data": files and json.dumps([str(path.resolve()) for path in files.paths]),
         "response": files and files.response,
@@ -44,7 +48,9 @@ def settings_from(config: Mapping[str, Any]) -> Settings:
     fields = {name: config[key] for key, name in _PLAIN_KEYS.items() if config[key] != _UNSET}
     if str(fields.get("random_state")).isdigit():
         fields["random_state"] = int(fields["random_state"])
-    options = _json(config, "paper-options") if config["paper-options"] else None
+    options, asked = parse_json("paper-options", config["paper-options"]), str(config["inference"])
+    fields["inference"] = parse_json("inference", asked) if asked.startswith("[") else parse_inference(asked or None)
+    fields["contrasts"] = parse_json("contrasts", config["contrasts"])
     return Settings.from_dict({**fields, "quantile": parse_quantile(str(config["quantile"])), "paper_options": options})
 
 
@@ -54,7 +60,7 @@ def files_from(config: Mapping[str, Any]) -> SiteFiles | None:
     if not data:
         return None
     if data.startswith("["):
-        paths = [Path(path) for path in _json(config, "data")]
+        paths = [Path(path) for path in parse_json("data", data)]
     else:
         paths = sorted(Path(data).glob("*.csv")) or [Path(data)]
     if not all(path.is_absolute() for path in paths):
@@ -67,10 +73,3 @@ def sites_from(config: Mapping[str, Any]) -> int | list[str]:
     """Return the expected sites: their number, or their names, which come with commas between them."""
     sites = config["sites"]
     return [name.strip() for name in sites.split(",")] if sites and isinstance(sites, str) else sites or 0
-
-
-def _json(config: Mapping[str, Any], key: str) -> Any:
-    try:
-        return json.loads(config[key])
-    except ValueError as error:
-        raise InputError(f"{key} is not valid JSON: {error}") from None

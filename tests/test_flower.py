@@ -20,7 +20,7 @@ from flower_app.engine import CONNECTION, simulation_engine
 from flower_app.status import StatusFile
 
 CHECKOUT = Path(__file__).parent.parent
-FIT = ["--response", "cost", "--epsilon", "1", "--seed", "5", "--quantile", "0.5,0.8"]
+FIT = ["--response", "cost", "--epsilon", "1", "--seed", "5", "--quantile", "0.5,0.8", "--inference", "age,b"]
 
 
 def watched(arguments, folder, interrupt=False):
@@ -51,15 +51,14 @@ def assert_same_fit(first, second):
     first, second = load(first), load(second)
     np.testing.assert_allclose(first.coef_, second.coef_, rtol=1e-9)
     np.testing.assert_allclose(first.intercept_, second.intercept_, rtol=1e-9)
+    np.testing.assert_allclose(first.conf_int(True), second.conf_int(True), rtol=1e-7, atol=1e-12)
     assert len(first.privacy_.releases) == len(second.privacy_.releases)
 
 
 @pytest.fixture(scope="module")
-def local_result(frame, tmp_path_factory):
-    """The same rows as `site_files`, shuffled and held by one site."""
+def local_result(site_files, tmp_path_factory):
     folder = tmp_path_factory.mktemp("local")
-    frame.sample(frac=1, random_state=0).to_csv(folder / "all.csv", index=False)
-    assert main(["fit", str(folder / "all.csv"), *FIT, "--out", str(folder / "result.json")]) == 0
+    assert main(["fit", *site_files, *FIT, "--out", str(folder / "result.json")]) == 0
     return folder / "result.json"
 
 
@@ -94,7 +93,7 @@ def test_a_terminated_run_stops_its_engine(tmp_path):
 def test_flwr_run_works_from_the_checkout(site_files, local_result, tmp_path):
     def run(name, data):
         config = (
-            f'data="{data}" response="cost" seed=5 quantile="0.5,0.8" '
+            f'data="{data}" response="cost" seed=5 quantile="0.5,0.8" inference="age,b" '
             f'out="{tmp_path / name}.json" status-file="{tmp_path / name}.status"'
         )
         command = ["flwr", "run", str(CHECKOUT), CONNECTION, "--stream", "--run-config", config]
@@ -120,6 +119,7 @@ def test_the_run_config_carries_every_setting():
         quantile=(0.1, 0.9), epsilon=np.inf, delta=1e-9, max_nonzero=0, method="paper", scaling="none",
         coefficient_bound=3, paper_options=PaperOptions(kernel="uniform", start=[1, 2]), random_state=2**70,
         schema='ignore = ["id"]\n',
+        inference=["a,b", 3], alpha=0.1, contrasts={"c": {"a": 2}}, bootstrap="m-grad",
     )  # fmt: skip
     files = SiteFiles((Path("/a b/'x\".csv"),), "y", "site", settings.schema)
     config = to_config(settings, files)

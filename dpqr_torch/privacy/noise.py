@@ -41,7 +41,7 @@ class SecureNoise:
     def top(self, scores: Floats, count: int, scale: float) -> Indices:
         metric = self._metrics.linf_distance(T=float)
         pick = self._make.make_noisy_top_k(self._vectors(), metric, self._zcdp, count, scale)
-        return np.array([pick(row.tolist()) for row in scores], np.intp)
+        return np.array([pick(np.ascontiguousarray(row)) for row in scores], np.intp)
 
     def _vectors(self, size: int | None = None) -> Any:
         return self._domains.vector_domain(self._domains.atom_domain(T=float, nan=False), size)
@@ -49,7 +49,7 @@ class SecureNoise:
     def _add(self, make: Any, metric: Any, values: Floats, scale: float) -> Floats:
         grid = math.floor(math.log2(scale)) - _GRID_BITS
         add = make(self._vectors(values.size), metric(T=float), scale, k=grid)
-        return np.reshape(add(values.ravel().tolist()), values.shape)
+        return np.reshape(add(np.ascontiguousarray(values).ravel()), values.shape)
 
 
 class SeededNoise:

@@ -11,6 +11,7 @@ from dpqr_torch.statistics import Weighting
 from dpqr_torch.statistics.rows import Floats
 
 _LEAST_RADIUS = 0.7  # in typical row lengths; by then nearly every row is scaled to the radius
+_WIDE_RADIUS = 1.6
 _RADIUS_GROWTH = 0.8
 # Weights hide the rows that leave a subspace, so unlimited whitening would shrink onto that subspace.
 _WHITENING_FLOOR = 0.2
@@ -25,7 +26,12 @@ def clipping_radius(study: Study, size: int, quantile: float, share: float) -> f
     """
     sampling = math.sqrt(quantile * (1 - quantile) / study.rows)
     noise = 2 * max(quantile, 1 - quantile) * math.sqrt(size) / study.resolution(share)
-    return float(np.clip(_RADIUS_GROWTH * math.sqrt(sampling / noise), _LEAST_RADIUS, 1e4))
+    return max(_LEAST_RADIUS, tempered(_RADIUS_GROWTH * math.sqrt(sampling / noise), 0.6))
+
+
+def tempered(radius: float, exponent: float) -> float:
+    """Slow a wide radius's growth. The noise on a matrix grows with its square, and must still fall with the budget."""
+    return min(radius, _WIDE_RADIUS * (radius / _WIDE_RADIUS) ** exponent)
 
 
 def weighting_for(gram: Floats, radius: float) -> Weighting:

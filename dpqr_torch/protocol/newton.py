@@ -23,13 +23,15 @@ _GRAM_PART = 0.22
 _SPREAD_PART = 0.1
 _SPREAD_GRID = 2.0 ** np.arange(-5, 2.1, 0.125)
 _SPREAD_RESOLUTION = 30  # in rows within the spread
-_LOCAL_CURVATURE_RESOLUTION = 60  # of a Gram entry, from which far rows are given less curvature
+# From these resolutions of a Gram entry, rows count for less curvature the further they are from the fit.
+_LOCAL_WHILE_GROWING = 60
+_LOCAL_WHILE_REFINING = 20
+_LEAST_REACH = 0.25  # in spreads
 _CURVATURE_FLOOR = 0.005
 _SMOOTHING_DECAY = 0.6
 _SURPRISE = 1.5  # a step this many times the noise's variance is believed, whatever was known before
-_DAMPING = 0.8
+_DAMPING = 0.75
 _TRUST = 0.6  # the longest unchecked step, in units of 1 / density
-_MODEL_ERROR = 0.15  # the part of a step that is expected to be wrong even without noise
 _NEGLIGIBLE = 0.02  # of the sampling variance
 _SIZE_DOUBT = 0.35  # how far off, relatively, an unchecked step size is expected to be
 _SIZES = np.r_[0, 2.0 ** np.arange(-7, 6.1, 0.125)]
@@ -77,7 +79,9 @@ def newton_step(
     length = math.sqrt(direction @ gram @ direction)
     longest = _TRUST * reading.spread / (2 * near_mass(quantile) * max(quantile, 1 - quantile))
     guess = _DAMPING if _DAMPING * length <= longest else longest / length
-    error = noise * np.where(kept < known, gain, 1).mean() + (_MODEL_ERROR * guess * length) ** 2 / len(kept)
+    taken = guess * np.where(kept < known, gain, 1)
+    before = max(prior if math.isfinite(prior) else 0.0, length**2 / len(kept))
+    error = float(np.mean(taken**2 * noise + (1 - taken) ** 2 * before))
     return Step(
         WorkingFit(predictor, gram, reading.spread, error, _SMOOTHING_DECAY * fit.smoothing),
         direction,
@@ -95,7 +99,10 @@ def _read(study: Study, fit: WorkingFit, quantile: float, share: float, radius: 
     mass, weighting = near_mass(quantile), weighting_for(fit.gram, radius)
     for_spread = study.share_for(_SPREAD_RESOLUTION / mass, most=_SPREAD_PART * share)
     for_gram = _GRAM_PART * (share - for_spread)
-    reach = fit.spread if study.resolution(for_gram) / len(fit.gram) > _LOCAL_CURVATURE_RESOLUTION else math.inf
+    resolution = study.resolution(for_gram) / len(fit.gram)
+    reach = math.inf
+    if resolution > (_LOCAL_WHILE_GROWING if fresh else _LOCAL_WHILE_REFINING):
+        reach = fit.spread * (1.0 if fresh else max(_LEAST_REACH, _LOCAL_WHILE_REFINING / resolution))
 
     gradient = Gradient(fit.predictor, weighting, quantile, fit.smoothing)
     moments = Gram(fit.predictor, weighting, reach)

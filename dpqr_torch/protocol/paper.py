@@ -13,7 +13,7 @@ from dpqr_torch.protocol.scaling import Scaling
 from dpqr_torch.protocol.study import Rounds, Study
 from dpqr_torch.protocol.working import WorkingFit
 from dpqr_torch.settings import PaperOptions
-from dpqr_torch.statistics import Predictor, PseudoGradient
+from dpqr_torch.statistics import PseudoGradient
 
 _STEP = 0.5  # of the Newton step for uncorrelated columns
 
@@ -26,7 +26,7 @@ class PaperFit:
     max_nonzero: int
     coefficient_bound: float
 
-    def fit(self, start: WorkingFit, quantile: float, share: float) -> Rounds[Predictor]:
+    def fit(self, start: WorkingFit, quantile: float, share: float) -> Rounds[WorkingFit]:
         study, options, current = self.study, self.options, start.predictor
         usable = np.flatnonzero(np.isfinite(self.scaling.scale))
         centre, scale = self.scaling.centre, np.nan_to_num(self.scaling.scale, nan=1.0)
@@ -34,7 +34,7 @@ class PaperFit:
         bandwidth = options.bandwidth or 0.5 * rate * start.spread / near_mass(quantile) / 1.349
         step_size = options.step_size or _STEP * 2 * start.spread / near_mass(quantile)
         if not (bandwidth and step_size):  # the response showed no spread
-            return current
+            return start
         # NoisyHT of b - eta g / N is NoisyHT of g - b N / eta, rescaled.
         to_sum = study.rows / step_size
         each = share / (options.outer_steps * options.inner_steps)
@@ -56,7 +56,9 @@ class PaperFit:
                 columns = kept[1:] - 1
                 limit = np.r_[np.inf, self.coefficient_bound * scale[columns]]
                 current = self.scaling.predictor(columns, np.clip(-values / to_sum, -limit, limit))
-        return current
+        # Each step keeps about two thirds of the error before it, and adds its own Laplace noise.
+        noise = study.gate.ledger.releases[-1].scale / to_sum
+        return WorkingFit(current, np.eye(len(current.coefficients)), start.spread, error=4 * noise**2)
 
 
 def cost_of_printed_noise(options: PaperOptions, picks: int, sites: int, epsilon: float, delta: float) -> float:

@@ -44,7 +44,7 @@ _GROWING_STRICTNESS = 0.6
 _REFINE_SHARES = (0.2, 0.3, 0.5)
 _REFINING_STRICTNESS = 0.8
 _AMPLE_POWER = 5000  # from here on, refining goes on until it settles or the rounds run out
-_REFINE_ROUNDS, _AMPLE_REFINE_ROUNDS = 4, 8
+_REFINE_ROUNDS, _AMPLE_REFINE_ROUNDS = 5, 8
 
 
 @dataclass(frozen=True)
@@ -135,24 +135,26 @@ class Pursuit:
 
     def _widened(self, fit: WorkingFit, new: Indices, stage: Purse) -> Rounds[WorkingFit]:
         """Add the new columns at zero, after finding their scale. One whose scale stays unknown is left out."""
-        unknown, old = self.scaling.unknown(new), fit.predictor
+        unknown = self.scaling.unknown(new)
         if len(unknown):
             share = self.study.share_for(_DESCRIBE_RESOLUTION, len(unknown), most=_DESCRIBE_PART * stage.size)
             yield from describe(self.study, self.scaling, unknown, stage.take(share))
         new = np.setdiff1d(new, self.scaling.unknown(new), assume_unique=True)
-        wider = self.scaling.predictor(np.r_[old.columns, new], np.r_[old.coefficients, np.zeros(len(new))])
-        return replace(fit, predictor=wider, gram=grown(fit.gram, len(new)))
+        return replace(fit, predictor=self.scaling.widened(fit.predictor, new), gram=grown(fit.gram, len(new)))
 
     def _refine(self, fit: WorkingFit, quantile: float, purse: Purse, ample: bool) -> Rounds[WorkingFit]:
         """Spend the rest on Newton steps, each pooled with what is known already."""
         parts = [1.0] * self._rounds_left() if ample else list(_REFINE_SHARES)
-        while len(parts) > 1 and self._rounds_left() > 1:
-            share = purse.take(purse.left * parts[0] / sum(parts[: self._rounds_left()]))
+        settled = False
+        while len(parts) > 1 and self._rounds_left() > 2:
+            share = purse.take(purse.left * parts[0] / sum(parts[: self._rounds_left() - 1]))
             cut = Cut(self.max_nonzero, _REFINING_STRICTNESS, self.kept)
             step = yield from newton_step(self.study, fit, quantile, share, cut, pooled=purse.size)
-            parts = parts[1:3] if step.settled and not step.smoothed else parts[1:]
-            fit = yield from self._checked(step.end, step if self._rounds_left() > 1 else None, purse)
-        step = yield from newton_step(
-            self.study, fit, quantile, purse.empty(), Cut(self.max_nonzero, 1.0, self.kept), pooled=purse.size
-        )
-        return step.end
+            settled = step.settled and not step.smoothed
+            parts = parts[1:3] if settled else parts[1:]
+            fit = yield from self._checked(step.end, step if self._rounds_left() > 2 else None, purse)
+        # A fit that is still moving may be at a kink of the loss, so its last step is checked too.
+        checked = not settled and self._rounds_left() > 1
+        share, cut = purse.take(0.9 * purse.left) if checked else purse.empty(), Cut(self.max_nonzero, 1.0, self.kept)
+        step = yield from newton_step(self.study, fit, quantile, share, cut, pooled=purse.size)
+        return (yield from self._checked(step.end, step if checked else None, purse))

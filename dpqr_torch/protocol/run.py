@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dpqr_torch.errors import InputError
+from dpqr_torch.intervals import Intervals
 from dpqr_torch.privacy.accounting import epsilon_for, rho_for
 from dpqr_torch.privacy.ledger import Ledger
+from dpqr_torch.protocol.inference import run as inference
+from dpqr_torch.protocol.inference.targets import Request
 from dpqr_torch.protocol.paper import PaperFit, cost_of_printed_noise
 from dpqr_torch.protocol.pursuit import LEAST_POWER, Pursuit
 from dpqr_torch.protocol.response import Location, locate, residual_spread
@@ -26,6 +30,8 @@ PURSUIT_ROUNDS = 29  # and one to greet the sites
 _RELIABLE_POWER = 400
 _RESPONSE_SHARE = 0.1
 _SURVEY_SHARE = 0.3
+_INFERENCE_SHARE = 0.5
+_MANY_TARGETS, _MANY_TARGETS_SHARE = 30, 0.62
 _PAPER_START_SHARE = 0.5
 _PAPER_DESCRIBE_PART = 0.3
 
@@ -37,6 +43,7 @@ class Coefficients:
     intercept: Floats
     slopes: Floats
     fill: Floats
+    intervals: tuple[Intervals, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,7 @@ class Plan:
     settings: Settings
     ledger: Ledger
     iteration_share: float
+    inference_share: float
     most_rounds: int
 
 
@@ -54,20 +62,29 @@ def make_plan(settings: Settings, rows: int, columns: int, sites: int) -> Plan:
         raise InputError("the sites have fewer columns than the schema declares, so they have not applied it")
     delta = settings.delta or min(1e-6, 0.01 / rows)
     epsilon, rho = settings.epsilon, rho_for(settings.epsilon, delta)
-    share, rounds = 0.0, PURSUIT_ROUNDS
+    share, for_inference, rounds = 0.0, 0.0, PURSUIT_ROUNDS
+    if settings.infers:
+        many = (columns if settings.inference == "all" else len(settings.inference or ())) > _MANY_TARGETS
+        for_inference, rounds = _MANY_TARGETS_SHARE if many else _INFERENCE_SHARE, rounds + inference.ROUNDS
     if settings.method == "paper":
         options = settings.paper_options or PaperOptions()
         if options.start is not None and len(options.start) != columns + 1:
             raise InputError(f"start needs {columns + 1} numbers, intercept first, not {len(options.start)}")
         share = 1 - _PAPER_START_SHARE if options.start is None or settings.scaling == "auto" else 0.95
+        share *= 1 - for_inference
         rounds += 1 + options.outer_steps * options.inner_steps
         if options.noise_scale is not None and math.isfinite(epsilon):
             picks = min(settings.max_nonzero, columns)
             cost = len(settings.levels) * cost_of_printed_noise(options, picks, sites, epsilon, delta)
-            rho = (1 - share) * rho + cost
-            epsilon, share = epsilon_for(rho, delta), cost / rho
+            total = (1 - share) * rho + cost
+            epsilon, share, for_inference, rho = (
+                epsilon_for(total, delta),
+                cost / total,
+                for_inference * rho / total,
+                total,
+            )
     secure = settings.random_state is None and math.isfinite(epsilon)
-    return Plan(settings, Ledger(epsilon, delta, rho, secure), share, rounds)
+    return Plan(settings, Ledger(epsilon, delta, rho, secure), share, for_inference, rounds)
 
 
 def public_warnings(study: Study, plan: Plan) -> list[str]:
@@ -87,20 +104,36 @@ def public_warnings(study: Study, plan: Plan) -> list[str]:
     return notes
 
 
-def run_protocol(study: Study, plan: Plan) -> Rounds[Coefficients]:
+def run_protocol(study: Study, plan: Plan, names: Sequence[str]) -> Rounds[Coefficients]:
+    settings, request = plan.settings, Request.of(plan.settings, names)
+    scaling, location = yield from _scale(study, settings, 1 - plan.iteration_share - plan.inference_share)
+    fits = yield from _fit(study, plan, scaling, location)
+    coefficients = _in_data_units([fit.predictor for fit in fits], scaling, settings.coefficient_bound or math.inf)
+    if request is None:
+        return coefficients
+    share = study.gate.share_left / len(fits)
+    levels = [
+        inference.Inference(study, scaling, location, settings, request, *level)
+        for level in zip(fits, settings.levels, strict=True)
+    ]
+    intervals = yield from together(*(level.run(share) for level in levels))
+    return replace(coefficients, intervals=tuple(intervals))
+
+
+def _fit(study: Study, plan: Plan, scaling: Scaling, location: Location) -> Rounds[list[WorkingFit]]:
     settings, levels = plan.settings, plan.settings.levels
-    bound = settings.coefficient_bound or math.inf
-    scaling, location = yield from _scale(study, settings, 1 - plan.iteration_share)
-    layout = layout_of(settings.schema)
+    purse, layout = (
+        Purse(study.gate.share_left - plan.iteration_share - plan.inference_share),
+        layout_of(settings.schema),
+    )
     pursuit = Pursuit(study, scaling, location, settings.max_nonzero, PURSUIT_ROUNDS, np.array(layout.kept, np.intp))
     if settings.method == "pursuit":
-        fits = yield from pursuit.fit(levels, study.gate.share_left)
+        fits = yield from pursuit.fit(levels, purse.empty())
         if lost := [layout.terms[j].name for j in layout.kept if any(j not in fit.predictor.columns for fit in fits)]:
             study.notes.append(f"{listing(lost)} could not be kept in the model: too few rows vary for this budget.")
-        return _in_data_units([fit.predictor for fit in fits], scaling, bound)
+        return fits
 
     options = settings.paper_options or PaperOptions()
-    purse = Purse(study.gate.share_left - plan.iteration_share)
     unknown = scaling.unknown(np.arange(study.columns))
     if len(unknown):  # Algorithm 2 steps in every column, so each needs a scale
         yield from describe(study, scaling, unknown, purse.take(_PAPER_DESCRIBE_PART * purse.left))
@@ -110,9 +143,8 @@ def run_protocol(study: Study, plan: Plan) -> Rounds[Coefficients]:
         public, each = _standardised(np.array(options.start), scaling), purse.empty() / len(levels)
         spreads = yield from together(*(residual_spread(study, public, level, location, each) for level in levels))
         starts = [WorkingFit(public, np.eye(1), spread) for spread in spreads]
-    paper, each = PaperFit(study, scaling, options, settings.max_nonzero, bound), plan.iteration_share / len(levels)
-    predictors = yield from together(*map(paper.fit, starts, levels, [each] * len(levels)))
-    return _in_data_units(predictors, scaling, bound)
+    paper = PaperFit(study, scaling, options, settings.max_nonzero, settings.coefficient_bound or math.inf)
+    return (yield from together(*map(paper.fit, starts, levels, [plan.iteration_share / len(levels)] * len(levels))))
 
 
 def _scale(study: Study, settings: Settings, share: float) -> Rounds[tuple[Scaling, Location]]:
@@ -122,7 +154,7 @@ def _scale(study: Study, settings: Settings, share: float) -> Rounds[tuple[Scali
     for position, term in enumerate(layout_of(settings.schema).terms):
         centre[position], scale[position] = term.centre, term.scale
     unknown = np.isnan(scale)
-    if settings.scaling == "none" or hopeless or not (unknown.any() and settings.max_nonzero):
+    if settings.scaling == "none" or hopeless or not (unknown.any() and (settings.max_nonzero or settings.infers)):
         centre[unknown], scale[unknown] = 0, 1
         return declared(study, centre, scale), (yield from locating)
     scaling = declared(study, centre, scale)

@@ -24,7 +24,10 @@ _RATIO = 3.0
 _MAGNITUDES = _RATIO ** np.arange(-50, 51)
 _DESCRIBE_EDGES = np.r_[-_MAGNITUDES[::-1] * _RATIO**0.5, _MAGNITUDES * _RATIO**0.5]
 _DESCRIBE_VALUES = np.r_[-_MAGNITUDES[::-1] * _RATIO, 0, _MAGNITUDES * _RATIO]
-_VISIBLE = 4.0  # noise deviations that a histogram cell must pass to count
+# Noise deviations that a histogram cell must pass to count. Most cells are empty, so the bar is high,
+# but less so for everyday magnitudes and next to a cell that has passed it.
+_VISIBLE = np.where((abs(_DESCRIBE_VALUES) > 0.03) & (abs(_DESCRIBE_VALUES) < 30), 3.7, 4.8)
+_VISIBLE_NEARBY = 2.5
 
 
 @dataclass
@@ -48,10 +51,14 @@ class Scaling:
     def predictor(self, columns: Indices, coefficients: Floats) -> Predictor:
         return Predictor(columns, self.centre[columns], self.scale[columns], coefficients)
 
+    def widened(self, fit: Predictor, extra: Indices) -> Predictor:
+        """Return the fit with more columns, whose coefficients are zero."""
+        return self.predictor(np.r_[fit.columns, extra], np.r_[fit.coefficients, np.zeros(len(extra))])
+
 
 def declared(study: Study, centre: Floats, scale: Floats) -> Scaling:
     """Take these centres and scales as given. With few rows for the budget, a steeper ramp has more signal."""
-    width = float(np.clip(study.power / np.sqrt(study.rows) / 50, 0.25, 1.25))
+    width = float(np.clip(study.power / np.sqrt(study.rows) / 50, 0.25, 1.2))
     contrasts = Contrasts(centre.copy(), width * scale, np.zeros(0, np.intp))
     return Scaling(contrasts, np.zeros(study.columns), centre.copy(), np.zeros(study.columns), centre, scale)
 
@@ -102,7 +109,9 @@ def describe(study: Study, scaling: Scaling, columns: Indices, share: float) -> 
     yield [counts]
     released = study.gate.gaussian(counts, share, "centre and scale the picked columns")
     for column, histogram in zip(columns, released.value, strict=True):
-        mass = np.where(histogram > _VISIBLE * released.sd, histogram, 0.0)
+        clear = histogram > _VISIBLE * released.sd
+        nearby = np.convolve(clear, np.ones(3), "same") > 0
+        mass = np.where((nearby | nearby[::-1]) & (histogram > _VISIBLE_NEARBY * released.sd), histogram, 0.0)
         away = (abs(_DESCRIBE_VALUES) > _RATIO**0.5 * scaling.tie[column]) & (mass > 0)
         if away.any() and np.isnan(scaling.scale[column]):
             shift, scaling.scale[column] = _robust_moments(mass, away)

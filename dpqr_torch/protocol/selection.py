@@ -9,7 +9,7 @@ import numpy as np
 from dpqr_torch.protocol.scaling import Scaling
 from dpqr_torch.protocol.study import Rounds, Study
 from dpqr_torch.statistics import Predictor, ResidualRanks, SelectionScores
-from dpqr_torch.statistics.rows import Indices
+from dpqr_torch.statistics.rows import Floats, Indices
 
 _LEAST_CONTRAST_VARIANCE = 0.01
 
@@ -30,8 +30,14 @@ def select(
         share -= part
     else:
         yield [scores]
-    # The handicap is the score that luck alone gives, so that a rare column can compete.
-    variance = study.rows * quantile * (1 - quantile) * np.maximum(1 - mean**2, _LEAST_CONTRAST_VARIANCE)
-    luck = np.sqrt(2 * math.log(study.columns) * variance)
-    purpose = f"select columns at quantile {quantile:g}"
-    return study.gate.largest(scores, picks, share, purpose, among=among, centre=mean * imbalance, handicap=luck)
+    purpose, handicap = f"select columns at quantile {quantile:g}", luck(study, scaling, quantile * (1 - quantile))
+    return study.gate.largest(scores, picks, share, purpose, among=among, centre=mean * imbalance, handicap=handicap)
+
+
+def luck(study: Study, scaling: Scaling, variance: float) -> Floats:
+    """Return the score that chance gives each contrast, times something unrelated of this variance.
+
+    With it as a handicap, a rare column can compete with a common one.
+    """
+    own = np.maximum(1 - scaling.contrast_mean**2, _LEAST_CONTRAST_VARIANCE)
+    return np.sqrt(2 * math.log(study.columns) * study.rows * variance * own)

@@ -7,7 +7,7 @@ gate holds the sums of those statistics, ready to be released.
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias, TypeVar
 
@@ -26,10 +26,14 @@ _AMPLE_POWER = 1e12
 class Study:
     """The public size of the data, the gate, and the warnings that the run has collected."""
 
-    rows: int
+    sites: Mapping[str, int]
     columns: int
     gate: Gate
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def rows(self) -> int:
+        return sum(self.sites.values())
 
     @property
     def power(self) -> float:
@@ -63,6 +67,11 @@ class Purse:
     def empty(self) -> float:
         share, self.left = self.left, 0.0
         return share
+
+
+def nothing() -> Rounds[Any]:
+    """Stand in for a part that has no work to do."""
+    yield from ()
 
 
 def together(*parts: Rounds[Any]) -> Rounds[list[Any]]:

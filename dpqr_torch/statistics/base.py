@@ -34,6 +34,11 @@ class Statistic(ABC):
     @abstractmethod
     def shape(self) -> tuple[int, ...]: ...
 
+    @property
+    def width(self) -> int:
+        """How many columns it copies, if they may be many."""
+        return 0
+
     @abstractmethod
     def block_sum(self, block: Block) -> Array: ...
 
@@ -41,6 +46,6 @@ class Statistic(ABC):
         """Return the exact sum over these rows. It must go to the gate and nowhere else."""
         total = np.zeros(self.shape)
         with np.errstate(all="ignore"):  # an overflow warning would tell of an extreme row
-            for block in rows.blocks:
+            for block in rows.blocks_for(self.width):
                 total += to_numpy(self.block_sum(block))
         return total

@@ -9,18 +9,10 @@ import math
 from dataclasses import dataclass
 
 from dpqr_torch.statistics.base import Sensitivity, Statistic
+from dpqr_torch.statistics.contrasts import Contrasts, pack
 from dpqr_torch.statistics.kernels import kernel_weights
-from dpqr_torch.statistics.rows import (
-    CONTRAST_STEPS,
-    Array,
-    Block,
-    Contrasts,
-    Floats,
-    Predictor,
-    Weighting,
-    quantile_score,
-    standardise,
-)
+from dpqr_torch.statistics.rows import Array, Block, Floats
+from dpqr_torch.statistics.terms import Predictor, Weighting, quantile_score, standardise
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +32,9 @@ class SelectionScores(Statistic):
         return self.contrasts.centre.shape
 
     def block_sum(self, block: Block) -> Array:
-        xp, residuals = block.xp, self.predictor.residuals(block)
-        sides = xp.astype(xp.stack([residuals > 0, residuals <= 0]), xp.float32)
-        above, below = block.floats(sides @ xp.astype(block.coded(self.contrasts), xp.float32))
-        return (self.quantile * above - (1 - self.quantile) * below) / CONTRAST_STEPS
+        residuals = self.predictor.residuals(block)
+        above, below = (self.contrasts.sums_over(block, pack(side)) for side in (residuals > 0, residuals <= 0))
+        return self.quantile * above - (1 - self.quantile) * below
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +57,13 @@ class Gradient(Statistic):
     def shape(self) -> tuple[int, ...]:
         return self.weighting.whitener.shape[:1]
 
+    @property
+    def width(self) -> int:
+        return len(self.predictor.columns)
+
     def block_sum(self, block: Block) -> Array:
-        design = self.predictor.design(block)
-        u, weights = self.weighting.apply(block, design)
-        score = quantile_score(block, self.predictor.residuals(block, design), self.quantile, self.smoothing)
+        u, weights = self.weighting.apply(block, self.predictor)
+        score = quantile_score(block, self.predictor.residuals(block), self.quantile, self.smoothing)
         return (weights * score) @ u
 
 
@@ -94,9 +88,8 @@ class Gram(Statistic):
         return (len(self.weighting.whitener),) * 2
 
     def block_sum(self, block: Block) -> Array:
-        design = self.predictor.design(block)
-        u, weights = self.weighting.apply(block, design)
-        nearness = (self.reach / abs(self.predictor.residuals(block, design))).clip(0, 1)
+        u, weights = self.weighting.apply(block, self.predictor)
+        nearness = (self.reach / abs(self.predictor.residuals(block))).clip(0, 1)
         return (u.T * (weights * block.zero_if_missing(nearness))) @ u
 
 
@@ -125,6 +118,10 @@ class PseudoGradient(Statistic):
     @property
     def shape(self) -> tuple[int, ...]:
         return (len(self.centre) + 1,)
+
+    @property
+    def width(self) -> int:
+        return len(self.centre)
 
     def block_sum(self, block: Block) -> Array:
         xp, errors = block.xp, self.anchor.residuals(block)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from array_api_compat import array_namespace
 
 from dpqr_torch.errors import InputError
@@ -28,3 +29,8 @@ def check_kernel(kernel: str) -> None:
 def kernel_weights(kernel: str, residuals: Array, bandwidth: float) -> Array:
     """Return H(residual / h) / h."""
     return KERNELS[kernel](array_namespace(residuals), abs(residuals) / bandwidth) / bandwidth
+
+
+def kernel_peak(kernel: str) -> float:
+    """Return H(0), the kernel's largest value."""
+    return float(kernel_weights(kernel, np.zeros(1), 1.0)[0])

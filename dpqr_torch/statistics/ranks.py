@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpqr_torch.statistics.base import Sensitivity, Statistic
-from dpqr_torch.statistics.rows import Array, Block, Floats, Indices, Predictor, Weighting
+from dpqr_torch.statistics.rows import Array, Block, Floats, Indices
+from dpqr_torch.statistics.terms import Predictor, Weighting
 
 
 def _counts(block: Block, values: Array, edges: Floats, weights: Array | None = None) -> Array:
@@ -42,6 +43,10 @@ class _OnGrid(Statistic):
     @property
     def shape(self) -> tuple[int, ...]:
         return len(self.columns), len(self.edges) + 1
+
+    @property
+    def width(self) -> int:
+        return len(self.columns)
 
     def counts(self, block: Block) -> Array:
         shifted = block.columns(self.columns) - block.constant(self.origin)
@@ -124,12 +129,30 @@ class LineSlopes(Statistic):
         return 1, len(self.edges) + 1
 
     def block_sum(self, block: Block) -> Array:
-        design = self.predictor.design(block)
-        _, weights = self.weighting.apply(block, design)
-        along = design @ block.constant(self.direction)
-        turns_at = self.predictor.residuals(block, design) / along
+        _, weights = self.weighting.apply(block, self.predictor)
+        along = self.predictor.design(block) @ block.constant(self.direction)
+        turns_at = self.predictor.residuals(block) / along
         pull = (weights * abs(along) / self.length).clip(0, self.limit)
         pull = block.xp.where(block.xp.isnan(turns_at), 0.0, pull)
         rising = block.floats(along > 0)
         before_any_turn = pull @ (self.quantile * rising + (1 - self.quantile) * (1 - rising))
         return _counts(block, turns_at[:, None], self.edges, pull).cumsum(1) - before_any_turn
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualCounts(Statistic):
+    """A histogram of the residuals. A replaced row leaves one cell and enters another."""
+
+    predictor: Predictor
+    edges: Floats
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(entry=1.0, l2=math.sqrt(2))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.edges) + 1,)
+
+    def block_sum(self, block: Block) -> Array:
+        return _counts(block, self.predictor.residuals(block)[:, None], self.edges)[0]

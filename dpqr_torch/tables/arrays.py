@@ -12,7 +12,7 @@ from dpqr_torch.errors import InputError
 from dpqr_torch.schema import layout_of
 from dpqr_torch.sites import Table, absent
 from dpqr_torch.statistics import Rows
-from dpqr_torch.statistics.rows import Array, to_numpy
+from dpqr_torch.statistics.rows import Array, Indices, to_numpy
 from dpqr_torch.tables.encoding import Encoder
 from dpqr_torch.tables.sheet import Sheet
 
@@ -58,10 +58,10 @@ def as_matrix(x: Any, wanted: Sequence[str] | None = None, schema: str | None = 
     return Encoder(sheet, layout_of(schema)).covariates(wanted=wanted)
 
 
-def site_sizes(sites: Any, rows: int) -> dict[str, int]:
-    """Count the rows of each label."""
+def site_labels(sites: Any, rows: int) -> tuple[list[str], Indices | None]:
+    """Return the sites' names, and the position among them of each row's site."""
     if sites is None:
-        return {"all": rows}
+        return ["all"], None
     import pandas as pd
 
     labels = np.asarray(sites.cpu() if is_torch_array(sites) else sites)
@@ -69,8 +69,8 @@ def site_sizes(sites: Any, rows: int) -> dict[str, int]:
         raise InputError(f"sites must hold one label for each of the {rows} rows, not shape {labels.shape}")
     if pd.isna(labels).any():
         raise InputError("sites has missing labels")
-    names, counts = np.unique(labels.astype(str), return_counts=True)
-    return dict(zip(names.tolist(), counts.tolist(), strict=True))
+    names, positions = np.unique(labels.astype(str), return_inverse=True)
+    return names.tolist(), positions
 
 
 def numbered(count: int) -> list[str]:

@@ -39,14 +39,17 @@ def independent_epsilon(ledger):
     return accountant.get_epsilon(ledger.delta)
 
 
-@pytest.mark.parametrize("settings", [{}, {"quantile": [0.5, 0.9]}, {"method": "paper"}, {"max_nonzero": 0}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{}, {"quantile": [0.5, 0.9]}, {"method": "paper"}, {"max_nonzero": 0}, {"inference": "all"}], ids=str
+)
 def test_a_fit_spends_what_it_reports(settings):
     x, y, _ = raw_table()
     ledger = PrivateQuantileRegressor(epsilon=0.7, random_state=0, **settings).fit(x, y).privacy_
     assert ledger.epsilon == 0.7
     assert ledger.delta < 0.1 / len(y)
-    assert ledger.rho_spent <= ledger.rho
-    assert independent_epsilon(ledger) == pytest.approx(0.7, rel=1e-4)
+    assert 0.9 * ledger.rho < ledger.rho_spent <= ledger.rho
+    assert independent_epsilon(ledger) == pytest.approx(epsilon_for(ledger.rho_spent, ledger.delta), rel=1e-4)
+    assert independent_epsilon(ledger) <= 0.7 * (1 + 1e-6)
 
 
 def test_a_noise_scale_given_by_hand_reports_its_real_cost():

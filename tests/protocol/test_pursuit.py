@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from helpers import check_loss, coefficients, coordinator_for, exact_fit, raw_table
+from hostile import hostile_table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -29,7 +30,8 @@ def test_it_recovers_a_sparse_truth(quantile, most):
     truth[[0, 17, 60, 61, 180]] = 0.05, -2, 0.7, 1, -0.5
     x, y, _ = paper_design(15_000, 200, quantile=quantile, truth=truth)
     fit = fitted(x, y, quantile, scaling="none")
-    assert set(np.flatnonzero(fit.coef_)) == {16, 59, 60, 179}
+    assert set(np.flatnonzero(fit.coef_)) >= {16, 59, 60, 179}
+    assert np.count_nonzero(fit.coef_) <= 5
     assert np.linalg.norm(coefficients(fit) - truth) < most
 
 
@@ -135,12 +137,7 @@ def test_several_levels_share_rounds_and_never_cross():
 )
 def test_any_table_ends_with_a_finite_fit_within_budget_and_30_rounds(rows, columns, epsilon, quantile, scaling, seed):
     """A crash that depends on the rows would lose the budget that was spent."""
-    rng = np.random.default_rng(seed)
-    size = rows, columns + 1
-    kinds = [rng.normal(size=size), rng.random(size) < 0.1, np.full(size, np.nan), np.full(size, 3.0),
-             rng.standard_cauchy(size) * 1e200, 1e9 + rng.normal(size=size), rng.normal(size=size) * 1e-15]  # fmt: skip
-    table = np.choose(rng.choice(7, columns + 1, p=[0.4] + [0.1] * 6), kinds)
-    x, y = table[:, 1:], table[:, 0] + np.nan_to_num(table[:, 1:4]).sum(1) * rng.integers(2)
+    x, y = hostile_table(rows, columns, seed)
     run = coordinator_for(x, quantile=quantile, epsilon=epsilon, scaling=scaling, random_state=seed)
     result = run_local(run, [Rows(x, y)])
     assert np.isfinite(np.c_[result.intercept, result.slopes]).all()

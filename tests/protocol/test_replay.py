@@ -16,14 +16,19 @@ RUNS = [
     {"scaling": "none", "epsilon": 0.3},
     {"epsilon": math.inf},
     {"epsilon": 0.01},
+    {"inference": "selected", "quantile": (0.5, 0.8), "contrasts": {"gap": {0: 1, 9: -1}}},
+    {"inference": "all", "epsilon": 0.5},
+    {"inference": "all", "epsilon": 300},
+    {"inference": [0, 8], "epsilon": 30, "method": "paper", "paper_options": PaperOptions(**SHORT)},
     {"method": "paper", "paper_options": PaperOptions(**SHORT)},
-    {"method": "paper", "paper_options": PaperOptions(start=np.ones(13), **SHORT)},
+    {"method": "paper", "paper_options": PaperOptions(start=np.ones(81), **SHORT)},
 ]
 
 
 @pytest.mark.parametrize("settings", RUNS)
 def test_released_values_alone_give_the_same_queries_and_result(settings, tmp_path):
     x, y, _ = raw_table()
+    x = np.c_[x, np.random.default_rng(1).normal(size=(len(x), 68))]
     x[0], y[1], x[2, 2] = np.nan, np.inf, 1e300
     run, rows, asked = coordinator_for(x, **settings), Rows(x, y), []  # secure noise: no seed helps the replay
     while run.result is None:

@@ -47,3 +47,26 @@ def test_gradient_and_gram_are_plain_sums_when_nothing_is_clipped():
     score = 0.8 - (Y <= DESIGN @ BETA)
     np.testing.assert_allclose(s.Gradient(predictor(BETA), UNWEIGHTED, 0.8).compute(ROWS), DESIGN.T @ score)
     np.testing.assert_allclose(s.Gram(predictor(BETA), UNWEIGHTED, np.inf).compute(ROWS), DESIGN.T @ DESIGN)
+
+
+@pytest.mark.parametrize("lead", [None, "b"])
+def test_bootstrap_terms_are_those_of_the_paper(lead):
+    sites = np.repeat([0, 1, 2], [100, 170, 130])
+    g = DESIGN * (0.8 - (Y <= DESIGN @ BETA))[:, None]
+    by_site = [g[sites == site].sum(0) / np.sqrt(np.sum(sites == site)) for site in range(3)]
+    terms = np.array(by_site if lead is None else [by_site[0], by_site[2], *g[sites == 1]])
+    statistic = s.BootstrapTerms(predictor(BETA), [UNWEIGHTED], 0.8, lead, 100, 1e6)
+    pooled = statistic.compute(s.Rows(X, Y).held_by("abc", sites))
+    apart = sum(statistic.compute(s.Rows(X[sites == k], Y[sites == k]).held_by(name)) for k, name in enumerate("abc"))
+    np.testing.assert_allclose(pooled, terms.T @ terms)
+    np.testing.assert_allclose(apart, pooled)
+
+
+@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray, lambda x: x.astype(np.float32)])
+def test_selection_scores_are_sums_of_rounded_ramps(layout):
+    x = layout(np.random.default_rng(1).normal(size=(40_001, 70)).round(1))
+    y, centre, width = x[:, 0] + np.sin(np.arange(len(x))), np.linspace(-1, 1, 70), np.linspace(0.2, 2, 70)
+    contrast = (x > centre + width / 2) * 1.0 - (x <= centre - width / 2)
+    contrast[:, 5] = np.where(abs(x[:, 5] - centre[5]) > width[5], 1, -1)
+    statistic = s.SelectionScores(s.Predictor.constant(0), s.Contrasts(centre, width, np.array([5])), 0.3)
+    np.testing.assert_allclose(statistic.compute(s.Rows(x, y)), (0.3 - (y <= 0)) @ contrast, atol=1e-6)

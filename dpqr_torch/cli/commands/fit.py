@@ -30,6 +30,10 @@ def register(commands: Any) -> None:
     add("--epsilon", required=True, type=float, help="the total privacy budget; inf gives a non-private fit")
     add("--delta", type=float, help="default: the smaller of 1e-6 and 0.01/rows")
     add("--max-nonzero", type=int, default=10, metavar="S", help="the most non-zero slopes (default 10)")
+    add("--inference", metavar="selected|all|a,b", help="the coefficients that get intervals, from the same budget")
+    add("--contrasts", metavar="JSON", help="""combinations that get intervals: '{"a - b": {"a": 1, "b": -1}}'""")
+    add("--alpha", type=float, default=0.05, help="one minus the level of the intervals and the band (default 0.05)")
+    add("--bootstrap", choices=("auto", "m-grad", "n+m-1-grad"), default="auto", help="the form of the band")
     add("--method", choices=("pursuit", "paper"), default="pursuit")
     add("--scaling", choices=("auto", "none"), default="auto", help="none declares the columns standardised")
     add("--coefficient-bound", type=float, metavar="C", help="a public bound on the size of each slope")
@@ -58,7 +62,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _settings(arguments: argparse.Namespace) -> Settings:
-    from dpqr_torch.settings import PaperOptions, Settings, parse_quantile
+    from dpqr_torch.settings import PaperOptions, Settings, parse_inference, parse_json, parse_quantile
 
     paper = {name: value for name in _PAPER_FLAGS if (value := getattr(arguments, name)) is not None}
     if paper and arguments.method != "paper":
@@ -68,6 +72,10 @@ def _settings(arguments: argparse.Namespace) -> Settings:
         epsilon=arguments.epsilon,
         delta=arguments.delta,
         max_nonzero=arguments.max_nonzero,
+        inference=parse_inference(arguments.inference),
+        alpha=arguments.alpha,
+        contrasts=parse_json("contrasts", arguments.contrasts),
+        bootstrap=arguments.bootstrap,
         method=arguments.method,
         schema=arguments.schema,
         scaling=arguments.scaling,

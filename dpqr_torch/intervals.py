@@ -1,0 +1,82 @@
+"""Intervals and tests from the released estimates. Nothing here spends any budget."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dpqr_torch.statistics.rows import Floats
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """One level's debiased estimates, in the data's units.
+
+    Attributes:
+        std_error: Includes the privacy noise. It is infinite for a term in `unavailable`.
+        critical_value: The multiple of the standard errors that gives the simultaneous band.
+        bootstrap: The form of the bootstrap that was run, if any.
+        unavailable: The reason, for each term that has no interval.
+    """
+
+    terms: tuple[str, ...]
+    estimate: Floats
+    std_error: Floats
+    critical_value: float
+    bootstrap: str | None
+    unavailable: Mapping[str, str]
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Any]) -> Intervals:
+        terms = tuple(fields["terms"])
+        estimate, std_error = (np.array(fields[name], float).reshape(len(terms)) for name in ("estimate", "std_error"))
+        return cls(
+            terms,
+            estimate,
+            std_error,
+            float(fields["critical_value"]),
+            fields["bootstrap"],
+            dict(fields["unavailable"]),
+        )
+
+    def table(self, alpha: float, simultaneous: bool) -> pd.DataFrame:
+        import pandas as pd
+        from scipy.special import ndtr
+
+        half = self.std_error * (self.critical_value if simultaneous else -NormalDist().inv_cdf(alpha / 2))
+        columns = {
+            "estimate": self.estimate,
+            "std_error": self.std_error,
+            "lower": self.estimate - half,
+            "upper": self.estimate + half,
+            "p_value": 2 * ndtr(-abs(self.estimate) / self.std_error),
+        }
+        return pd.DataFrame(columns, index=pd.Index(self.terms, name="term"))
+
+
+def interval_table(
+    levels: Sequence[Intervals], quantile: float | Sequence[float], alpha: float, simultaneous: bool
+) -> pd.DataFrame:
+    """Return the intervals by term, or by quantile and term if `quantile` is a list."""
+    import pandas as pd
+
+    tables = [level.table(alpha, simultaneous) for level in levels]
+    return pd.concat(tables, keys=quantile, names=["quantile"]) if isinstance(quantile, Sequence) else tables[0]
+
+
+def decision_table(band: pd.DataFrame) -> pd.DataFrame:
+    """Return the p-values of a simultaneous table with their adjustments, and the band's decisions."""
+    from scipy.stats import false_discovery_control
+
+    p = band["p_value"].to_numpy()
+    order, holm = np.argsort(p), np.empty(len(p))
+    holm[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)).clip(max=1)
+    significant = (band["lower"] > 0) | (band["upper"] < 0)
+    return band[["estimate", "p_value"]].assign(p_holm=holm, p_fdr=false_discovery_control(p), significant=significant)

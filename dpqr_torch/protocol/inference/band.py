@@ -1,0 +1,123 @@
+"""The simultaneous band (Algorithm 5): the 1 - alpha quantile of the largest studentised error.
+
+With normal multipliers, a bootstrap replicate is normal with the covariance of the bootstrap's
+terms. That covariance is released once, so replicates cost nothing, and each gets a fresh draw of
+the noise that debiasing added.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from dpqr_torch.privacy.gate import ROUNDING_MARGIN, Noisy
+from dpqr_torch.protocol.curvature import floored
+from dpqr_torch.protocol.inference.context import Debiased, Level
+from dpqr_torch.protocol.study import Rounds
+from dpqr_torch.statistics import BootstrapTerms, Predictor, Remainders, Weighting
+from dpqr_torch.statistics.rows import Floats
+
+MANY_SITES = 30
+"""The paper's m0: from this many sites on, the m-grad form is tried first."""
+
+_LARGEST = 1000  # scores, beyond which their covariance matrix is not formed
+_LEAST_TERMS = 10
+_USEFUL_NOISE = 0.15  # on a correlation
+_REPLICATE_ENTRIES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """A form of the bootstrap that the budget can pay for. `terms` is their effective number."""
+
+    form: str
+    statistic: BootstrapTerms
+    terms: float
+    drift_weight: float
+
+
+def lead_site(sites: Mapping[str, int]) -> str:
+    return max(sites, key=lambda name: sites[name])
+
+
+def choose_bootstrap(
+    level: Level, predictor: Predictor, parts: Sequence[Weighting | Remainders], form: str, share: float
+) -> Bootstrap | None:
+    """Return the form asked for, or for "auto" the one that suits the sites, unless noise would drown it."""
+    sites, study = level.study.sites, level.study
+    forms = [form] if form != "auto" else ["m-grad", "n+m-1-grad"][len(sites) < MANY_SITES :]
+    for name in forms:
+        lead = None if name == "m-grad" else lead_site(sites)
+        sizes = np.array([rows for site, rows in sites.items() if site != lead])
+        least = max(1, int(np.median(sizes))) if len(sizes) else study.rows
+        weights = np.minimum(sizes / least, 1)  # a site smaller than the median one counts for less
+        limit = 2 * math.sqrt(level.score_variance) * math.hypot(*(part.radius for part in parts))
+        statistic = BootstrapTerms(predictor, list(parts), level.quantile, lead, least, limit)
+        lead_rows = 0 if lead is None else sites[lead]
+        terms = lead_rows + weights.sum()
+        noise = ROUNDING_MARGIN * statistic.sensitivity.l2 * study.rows / study.resolution(share)
+        useful = not study.gate.ledger.private or noise < _USEFUL_NOISE * terms * level.score_variance
+        if useful and terms >= _LEAST_TERMS and 1 < statistic.shape[0] <= _LARGEST:
+            return Bootstrap(name, statistic, terms, lead_rows + weights @ sizes)
+    return None
+
+
+def release_terms(level: Level, bootstrap: Bootstrap, share: float) -> Rounds[Noisy]:
+    yield [bootstrap.statistic]
+    return level.study.gate.gaussian(bootstrap.statistic, share, f"{bootstrap.form} bootstrap")
+
+
+def sidak(alpha: float, count: int) -> float:
+    """Return the critical value for independent errors, which is safe for any normal ones."""
+    return -NormalDist().inv_cdf(-math.expm1(math.log1p(-alpha) / max(count, 1)) / 2)
+
+
+def critical_value(found: Sequence[Debiased], bootstrap: Bootstrap | None, terms: Noisy | None, alpha: float) -> float:
+    """Simulate the studentised maximum, and keep the answer between the pointwise value and Sidak's."""
+    from scipy.linalg import block_diag
+
+    usable = np.concatenate([[position not in part.reasons for position in part.positions] for part in found])
+    count = int(usable.sum())
+    if count <= 1 or (terms is None and any(part.loadings.ndim == 1 for part in found)):
+        return sidak(alpha, count)
+
+    def square(values: Floats) -> Floats:
+        return np.diag(values) if values.ndim == 1 else values
+
+    sampling = block_diag(*(square(part.sampling) for part in found))
+    if bootstrap is not None and terms is not None:
+        sampling = _updated(sampling, bootstrap, terms, np.concatenate([part.drift for part in found]))
+    noise = np.concatenate([np.full(len(part.sampling), part.noise) for part in found])
+    loadings = block_diag(*(square(part.loadings) for part in found))[usable]
+    extra = np.concatenate([part.extra for part in found])[usable]
+    correlation = _correlation(loadings @ (sampling + np.diag(noise)) @ loadings.T + np.diag(extra))
+
+    factor = np.linalg.cholesky(floored(correlation, 1e-9))
+    replicates = int(np.clip(_REPLICATE_ENTRIES / count, 4000, 50_000))
+    multipliers = np.random.default_rng(0).standard_normal((replicates, count))  # public: not privacy noise
+    if alpha * replicates < 100:
+        return sidak(alpha, count)
+    simulated = np.quantile(abs(multipliers @ factor.T).max(1), 1 - alpha)
+    return float(np.clip(simulated, sidak(alpha, 1), sidak(alpha, count)))
+
+
+def _updated(sampling: Floats, bootstrap: Bootstrap, terms: Noisy, drift: Floats) -> Floats:
+    """Give the scores the bootstrap's correlations, as far as these differ by more than their own error."""
+    centred = (terms.value + terms.value.T) / 2 - bootstrap.drift_weight * np.outer(drift, drift)
+    sizes = np.maximum(np.diag(centred), 0.05 * np.median(np.diag(terms.value)) + terms.sd + 1e-300)
+    np.fill_diagonal(centred, sizes)
+    measured, prior = _correlation(centred).clip(-1, 1), _correlation(sampling)
+    error = (1 - measured**2) ** 2 / bootstrap.terms + terms.sd**2 / (2 * np.outer(sizes, sizes))
+    np.fill_diagonal(error, 0)
+    gain = max(0.0, 1 - error.sum() / max(np.sum((measured - prior) ** 2), 1e-300))
+    deviations = np.sqrt(np.diag(sampling))
+    return _correlation(floored(prior + gain * (measured - prior), 1e-9)) * np.outer(deviations, deviations)
+
+
+def _correlation(covariance: Floats) -> Floats:
+    deviations = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(deviations, deviations)

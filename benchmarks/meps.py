@@ -1,7 +1,7 @@
 """The share of gain on an extract of MEPS 2022, through `dpqr fit` with one file for each site.
 
-The share is (constant - private) / (constant - reference) in test check loss, where the reference
-is statsmodels' quantile regression on the 55 plain columns. docs/benchmarks.md describes the extract.
+Without a schema, the files hold all 286 prepared columns. With one, they hold the 55 raw columns.
+docs/benchmarks.md describes the extract.
 """
 
 import argparse
@@ -13,45 +13,42 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import statsmodels.api as sm
+from scoring import scorer
 
-from dpqr_torch import load
+from dpqr_torch import PrivateQuantileRegressor, Schema, load
 
 USE_COUNTS = ["OBTOTV22", "ERTOT22", "IPDIS22", "IPNGTD22"]
-PLAIN, INTERACTING = 55, 22
+INTERACTING = 22
+PUBLIC_BOUNDS = {
+    "age": [0, 85],
+    "bmi": [10, 50],
+    "education_years": [0, 17],
+    "self_rated_health": [1, 5],
+    "self_rated_mental_health": [1, 5],
+    "k6_distress_score": [0, 24],
+    "phq2_depression_score": [0, 6],
+}
 
 
-def prepare(path: Path) -> pd.DataFrame:
-    people = pd.read_csv(path).query("TOTEXP22 > 0 and REGION22 > 0").dropna(subset="OBTOTV22")
-    x = people.loc[:, "age":].assign(**np.log1p(people[USE_COUNTS]))
-    products = {f"{a}*{b}": x[a] * x[b] for a, b in itertools.combinations(x.columns[:INTERACTING], 2)}
-    return pd.concat([x, pd.DataFrame(products), np.log1p(people["TOTEXP22"]).rename("cost"), people["site"]], axis=1)
+def schema_for(columns: list[str]) -> Schema:
+    declared = {name: {"bounds": bounds} for name, bounds in PUBLIC_BOUNDS.items()}
+    declared |= {name: {"transform": "log1p"} for name in USE_COUNTS}
+    return Schema({"response": {"transform": "log1p"}, "columns": declared, "interactions": [columns[:INTERACTING]]})
 
 
-def share_of_gain(train: pd.DataFrame, test: pd.DataFrame, predicted: np.ndarray, quantile: float) -> float:
-    def loss(prediction: np.ndarray) -> float:
-        residuals = test["cost"] - prediction
-        return float(np.mean(residuals * (quantile - (residuals < 0))))
-
-    reference = sm.QuantReg(train["cost"], sm.add_constant(train.iloc[:, :PLAIN])).fit(quantile, p_tol=1e-4)
-    constant, best = (
-        loss(train["cost"].quantile(quantile)),
-        loss(reference.predict(sm.add_constant(test.iloc[:, :PLAIN]))),
-    )
-    return (constant - loss(predicted)) / (constant - best)
-
-
-def run(table: pd.DataFrame, split: int, quantile: float, engine: str) -> tuple[float, int]:
-    train = table.sample(frac=0.8, random_state=split)
-    test = table.drop(train.index)
+def fit_files(
+    table: pd.DataFrame, sites: pd.Series, schema: Schema | None, quantile: float, engine: str
+) -> PrivateQuantileRegressor:
     with tempfile.TemporaryDirectory() as folder:
-        for site, rows in train.groupby("site"):
-            rows.drop(columns="site").to_csv(Path(folder, f"{site}.csv"), index=False)
-        options = f"--response cost --quantile {quantile} --epsilon 1 --delta {len(train) ** -2} --max-nonzero 15"
+        for site, rows in table.groupby(sites):
+            rows.to_csv(Path(folder, f"{site}.csv"), index=False)
+        options = f"--response cost --quantile {quantile} --epsilon 1 --delta {len(table) ** -2} --max-nonzero 15"
+        if schema:
+            Path(folder, "schema.toml").write_text(schema.to_toml())
+            options += " --schema schema.toml"
         command = [sys.executable, "-m", "dpqr_torch", "fit", *Path(folder).glob("*.csv"), *options.split()]
         subprocess.run([*command, "--engine", engine], cwd=folder, check=True, stdout=subprocess.DEVNULL)
-        fit = load(Path(folder, "result.json"))
-    return share_of_gain(train, test, fit.predict(test), quantile), fit.n_rounds_
+        return load(Path(folder, "result.json"))
 
 
 def main() -> None:
@@ -61,13 +58,27 @@ def main() -> None:
     parser.add_argument("--quantile", type=float, nargs="+", default=[0.5, 0.75, 0.9])
     parser.add_argument("--engine", default="local")
     arguments = parser.parse_args()
-    table = prepare(arguments.extract)
-    print("| quantile | mean share of gain | lowest | most rounds |\n| --- | --- | --- | --- |")
+
+    people = pd.read_csv(arguments.extract).query("TOTEXP22 > 0 and REGION22 > 0").dropna(subset="OBTOTV22")
+    raw, y = people.loc[:, "age":], np.log1p(people["TOTEXP22"])
+    plain = raw.assign(**np.log1p(raw[USE_COUNTS]))
+    products = {f"{a}*{b}": raw[a] * raw[b] for a, b in itertools.combinations(raw.columns[:INTERACTING], 2)}
+    designs = {
+        None: pd.concat([plain, pd.DataFrame(products), y.rename("cost")], axis=1),
+        schema_for(list(raw.columns)): raw.assign(cost=people["TOTEXP22"]),
+    }
+    print("| quantile | no schema: mean | lowest | schema: mean | lowest |\n| --- | --- | --- | --- | --- |")
     for quantile in arguments.quantile:
-        shares, rounds = np.transpose(
-            [run(table, split, quantile, arguments.engine) for split in range(arguments.runs)]
-        )
-        print(f"| {quantile} | {shares.mean():.2f} | {shares.min():.2f} | {rounds.max():.0f} |", flush=True)
+        shares = {schema: [] for schema in designs}
+        for split in range(arguments.runs):
+            train = people.sample(frac=0.8, random_state=split).index
+            share_of_gain = scorer(plain, y, train, quantile)
+            for schema, table in designs.items():
+                fit = fit_files(table.loc[train], people["site"], schema, quantile, arguments.engine)
+                predicted = fit.predict(table.drop(train))
+                shares[schema].append(share_of_gain(np.log1p(predicted) if schema else predicted))
+        cells = " | ".join(f"{np.mean(values):.2f} | {min(values):.2f}" for values in shares.values())
+        print(f"| {quantile} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

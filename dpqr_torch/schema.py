@@ -63,7 +63,7 @@ class Column(Numeric):
     levels: Annotated[list[Code], Field(min_length=2)] | None = None
     fill: Code | None = None
     centre: float | None = None
-    scale: Annotated[float, Field(ge=1e-100, le=1e100)] | None = None
+    scale: float | None = None
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
@@ -79,6 +79,8 @@ class Column(Numeric):
             raise ValueError("fill must be a number that the transform accepts")
         if (self.centre is None) != (self.scale is None):
             raise ValueError("give both centre and scale, or neither")
+        if self.scale is not None and not 1e-100 <= self.scale <= 1e100:
+            raise ValueError("scale must be positive, between 1e-100 and 1e100")
         return self
 
 

@@ -1,0 +1,29 @@
+"""`dpqr schema`."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from dpqr_torch.cli.file_flags import FORMATS, check_output, emit
+from dpqr_torch.errors import InputError
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("schema", help="draft a schema from a file's header alone")
+    parser.set_defaults(run=run)
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE", help=FORMATS)
+    add("--response", default="", metavar="COLUMN", help="the column to explain; it also finds a header below a title")
+    add("--sheet", metavar="NAME", help="the worksheet, if several fit")
+    add("--out", type=Path, metavar="FILE", help="a new file for the draft (default: print it)")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from dpqr_torch.tables.draft import draft_schema
+
+    check_output(arguments.out, [arguments.file])
+    if arguments.out is not None and arguments.out.exists():
+        raise InputError(f"{arguments.out} exists, and a draft would replace what was declared in it")
+    emit(draft_schema(arguments.file, arguments.response, arguments.sheet), arguments.out)

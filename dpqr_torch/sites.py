@@ -11,6 +11,12 @@ from dpqr_torch.errors import InputError
 from dpqr_torch.statistics import Rows
 
 _INVISIBLE = dict.fromkeys(map(ord, "\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}\N{SOFT HYPHEN}"))
+_TYPED = {
+    **dict.fromkeys([0x2018, 0x2019], "'"),
+    **dict.fromkeys([0x201C, 0x201D], '"'),
+    **dict.fromkeys([*range(0x2010, 0x2015), 0x2212], "-"),
+    **{0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)},  # full-width letters and digits
+}
 
 
 @dataclass(frozen=True)
@@ -76,7 +82,7 @@ def tidy(text: str) -> str:
 
 def folded(text: str) -> str:
     """Return the form in which names and levels are compared."""
-    return tidy(text).casefold()
+    return tidy(text).translate(_TYPED).casefold()
 
 
 def matched(wanted: Sequence[str], present: Sequence[str]) -> dict[str, str]:

@@ -31,7 +31,6 @@ _WORDS = {"true": 1.0, "false": 0.0}
 _OTHER = {".": ",", ",": "."}
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[., '])\d{3}((?P=group)\d{3})*((?!(?P=group))[.,]\d*)?", re.ASCII)
-_TYPESET = str.maketrans({"\N{MINUS SIGN}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"})
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # a decimal mark, or thousands
 
 
@@ -42,7 +41,7 @@ def parse(cell: Any, decimal: str | None = None) -> tuple[float | None, str, boo
             return float(cell) if isinstance(cell, Real | Decimal | np.bool_) else None, "", True
         except OverflowError:
             return math.inf, "", True
-    text = folded(cell).translate(_TYPESET)
+    text = folded(cell)
     if text in _WORDS:
         return _WORDS[text], "", True
     ambiguous, grouped = _AMBIGUOUS.fullmatch(text), _GROUPED.fullmatch(text)

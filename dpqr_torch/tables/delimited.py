@@ -66,7 +66,8 @@ class _Lines:
                     line = data.decode("utf-8")
                 except UnicodeError:
                     line, self.guessed = data.decode("cp1252", "replace"), True
-            yield line.removesuffix("\x1a")  # an end-of-file mark from old Windows tools
+            if line.strip() not in ("```", "\x1a"):  # the end of a pasted block, or of an old Windows file
+                yield line
 
 
 def _marked_encoding(path: Path) -> str | None:

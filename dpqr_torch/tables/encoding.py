@@ -172,7 +172,7 @@ def _level(cell: Any, lookup: dict[str | float, int], decimal: str | None) -> in
     if isinstance(cell, str) and folded(cell) in lookup:
         return lookup[folded(cell)]
     number = parse(cell, decimal)[0]
-    return _UNKNOWN if number is None else lookup.get(number, _UNKNOWN)
+    return lookup.get(folded(str(cell)).removesuffix(".") if number is None else number, _UNKNOWN)
 
 
 def _how_to_declare(name: str, undeclared: bool) -> str:

@@ -11,10 +11,7 @@ from dpqr_torch.summary import printable
 
 FIT = ["--response", "cost", "--epsilon", "1", "--seed", "5"]
 
-
-@pytest.fixture(autouse=True)
-def in_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
 
 def test_fit_prints_and_saves_what_the_estimator_gives(site_files, frame, capsys):

@@ -38,8 +38,9 @@ class Terms:
 
 def rows_digest(table: Table) -> str:
     """Return a digest of the rows. It is a function of the data, so it must never leave the site."""
-    digest = hashlib.sha256(json.dumps(list(table.info.columns)).encode())
-    for block in table.rows(table.info.columns).blocks:
+    columns = table.info.columns
+    digest = hashlib.sha256(json.dumps(columns).encode())
+    for block in table.rows(columns).blocks_for(len(columns)):
         digest.update(to_numpy(block.columns()).tobytes("F"))
         digest.update(to_numpy(block.y).tobytes())
     return digest.hexdigest()

@@ -50,7 +50,7 @@ def main() -> None:
             deployment.start_site(site)
 
         files = {key: str(folder / key) for key in ("out", "record", "status-file")}
-        settings = {"response": "cost", "quantile": "0.75", "epsilon": 1.0}
+        settings = {"response": "cost", "quantile": "0.75", "epsilon": 1.0, "inference": "selected"}
         run = deployment.submit(APP, {"sites": ",".join(SITES), **settings, **files}, "run.log")
         status, shown = StatusFile(files["status-file"]), 0
         while run.poll() is None:

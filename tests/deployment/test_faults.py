@@ -7,7 +7,7 @@ import pytest
 from flwr.app import ArrayRecord, ConfigRecord, Error
 from flwr.common.constant import ErrorCode
 
-from dpqr_torch import InputError, PrivateQuantileRegressor, RunError
+from dpqr_torch import InputError, PaperOptions, PrivateQuantileRegressor, RunError
 from dpqr_torch.cli import main
 from flower_app import DPQRStrategy, messages
 
@@ -51,10 +51,18 @@ FAULTS = {
 }
 
 
-def test_the_strategy_agrees_with_the_local_engine(federation, tmp_path):
-    files = [str(federation.file(site)) for site in ("north", "south")]
-    assert main(["fit", *files, "--response", "y", "--epsilon", "1", "--seed", "1", "--out", f"{tmp_path}/local"]) == 0
-    assert federation.saved(federation.fit()) == (tmp_path / "local").read_text()
+@pytest.mark.parametrize("method", ["pursuit", "paper"])
+def test_the_strategy_agrees_with_the_local_engine(federation, tmp_path, method):
+    files, options = [str(federation.file(site)) for site in ("north", "south")], None
+    flags = ["--response", "y", "--epsilon", "2", "--seed", "1", "--inference", "all", "--method", method]
+    if method == "paper":  # whose Hessian comes from one site, by name
+        flags, options = (
+            [*flags, "--outer-steps", "2", "--inner-steps", "2"],
+            PaperOptions(outer_steps=2, inner_steps=2),
+        )
+    assert main(["fit", *files, *flags, "--out", str(tmp_path / "local")]) == 0
+    fit = federation.fit(epsilon=2, inference="all", method=method, paper_options=options)
+    assert federation.saved(fit) == (tmp_path / "local").read_text()
 
 
 def test_a_site_that_is_killed_in_any_round_changes_nothing(federation):

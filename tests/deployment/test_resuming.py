@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +50,8 @@ def test_a_server_that_is_killed_in_any_round_resumes(federation, draws):
 
 
 def test_a_server_that_is_killed_after_any_line_of_its_record_resumes(federation, draws, monkeypatch):
-    calm = federation.saved(federation.fit(record=federation.record))
+    fit = partial(federation.fit, epsilon=2, inference="all")
+    calm = federation.saved(fit(record=federation.record))
     once, append, written = draws.copy(), Record._append, []
 
     def append_and_die(record, entry):
@@ -64,8 +66,8 @@ def test_a_server_that_is_killed_after_any_line_of_its_record_resumes(federation
     lines = federation.record.read_text().splitlines()[1:]
     for _ in lines:
         with pytest.raises(Killed):
-            federation.fit(record=federation.folder / "again")
-    assert federation.saved(federation.fit(record=federation.folder / "again")) == calm
+            fit(record=federation.folder / "again")
+    assert federation.saved(fit(record=federation.folder / "again")) == calm
     assert list(map(json.dumps, written)) == lines
     assert draws == once
     assert federation.charges() == [2, 2]

@@ -39,20 +39,26 @@ def paper_design(
     seed: int = 0,
 ) -> Design:
     """Draw Model 1, or Model 2 if `heteroscedastic`, with the errors' `quantile` at zero."""
-    from scipy.special import stdtrit
-
     generator = np.random.default_rng(seed)
     x = generator.standard_normal((columns, rows), dtype=np.float32)
     for j in range(1, columns):
         x[j] = correlation * x[j - 1] + (1 - correlation**2) ** 0.5 * x[j]
+    truth = paper_truth(columns) if truth is None else truth
+    return Design(x.T, paper_response(x.T, truth, errors, heteroscedastic, quantile, generator), truth)
+
+
+def paper_response(
+    x: Floats, truth: Floats, errors: str, heteroscedastic: bool, quantile: float, generator: np.random.Generator
+) -> Floats:
+    from scipy.special import stdtrit
+
     freedom = ERROR_LAWS[errors]
-    noise = generator.standard_normal(rows) if np.isinf(freedom) else generator.standard_t(freedom, rows)
+    noise = generator.standard_normal(len(x)) if np.isinf(freedom) else generator.standard_t(freedom, len(x))
     noise -= stdtrit(freedom, quantile)
     if heteroscedastic:
-        noise *= 1 + 0.4 * x[0]
-    truth = paper_truth(columns) if truth is None else truth
+        noise *= 1 + 0.4 * x[:, 0]
     used = np.flatnonzero(truth[1:])
-    return Design(x.T, truth[0] + truth[1:][used] @ x[used] + noise, truth)
+    return truth[0] + x[:, used] @ truth[1:][used] + noise
 
 
 def demo_table(site: int, sites: int) -> Table:

@@ -11,7 +11,7 @@ from dpqr_torch.statistics import Weighting
 from dpqr_torch.statistics.rows import Floats
 
 _LEAST_RADIUS = 0.7  # in typical row lengths; by then nearly every row is scaled to the radius
-_WIDE_RADIUS = 1.6
+_WIDE_RADIUS = 1.2
 _RADIUS_GROWTH = 0.8
 # Weights hide the rows that leave a subspace, so unlimited whitening would shrink onto that subspace.
 _WHITENING_FLOOR = 0.2

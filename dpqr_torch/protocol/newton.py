@@ -97,7 +97,7 @@ def newton_step(
 def _read(study: Study, fit: WorkingFit, quantile: float, share: float, radius: float, fresh: int) -> Rounds[_Reading]:
     """Release the gradient, the Gram matrix and the bandwidth, and undo the whitening."""
     mass, weighting = near_mass(quantile), weighting_for(fit.gram, radius)
-    for_spread = study.share_for(_SPREAD_RESOLUTION / mass, most=_SPREAD_PART * share)
+    for_spread = study.share_for(max(_SPREAD_RESOLUTION, study.power**0.5) / mass, most=_SPREAD_PART * share)
     for_gram = _GRAM_PART * (share - for_spread)
     resolution = study.resolution(for_gram) / len(fit.gram)
     reach = math.inf

@@ -33,10 +33,11 @@ _TAIL_SMOOTHING = 0.3
 _GROW_SHARE = 0.7
 _WARM_GROW_SHARE = 0.42
 _STAGES = 7
-_POWER_FOR_ONE_PICK = 120
-_SELECT_PART = 0.45
+_POWER_FOR_ONE_PICK = 90
+_SELECT_PART = 0.4
 _DESCRIBE_PART = 0.25
 _DESCRIBE_RESOLUTION = 160
+_SCANT_POWER = 500  # below this, an empty stage says little, and one more is allowed
 _PATIENCE = 2  # stages in a row that may find nothing
 _GROWING_STRICTNESS = 0.6
 
@@ -107,11 +108,12 @@ class Pursuit:
         if stages < 1:
             return fit
         power = study.resolution(purse.size / _GROW_SHARE) * 0.5 / max(quantile, 1 - quantile)
-        picks = int(np.clip(round((power / _POWER_FOR_ONE_PICK) ** 0.6), 1, 2.5 * self.max_nonzero / stages + 2))
+        picks = int(np.clip(round((power / _POWER_FOR_ONE_PICK) ** 0.55), 1, 2.5 * self.max_nonzero / stages + 2))
+        patience = _PATIENCE + (power < _SCANT_POWER)
         cut = Cut(self.max_nonzero, _GROWING_STRICTNESS, self.kept)
         step: Step | None = None
         misses = 0
-        while misses < _PATIENCE and study.gate.round + per_stage < end and purse.left > 0.5 * purse.size / stages:
+        while misses < patience and study.gate.round + per_stage < end and purse.left > 0.5 * purse.size / stages:
             stage = Purse(purse.take(purse.size / stages * (1 + misses / 2)))
             new = np.setdiff1d(np.arange(study.columns), np.r_[fit.predictor.columns, self.kept])
             if len(new) > picks:

@@ -9,6 +9,7 @@ import numpy as np
 
 from dpqr_torch.statistics.rows import Floats, Indices
 
+_ODDS = 6  # against a column that chance alone has made the best of all
 _PRIVACY_DEVIATIONS = 2.0
 
 
@@ -45,7 +46,7 @@ def threshold(
         The positions kept, the matrix that refits coefficients onto them, and which of them are
         clear of noise.
     """
-    luck = 2 * math.log(2 * max(candidates, 1))
+    luck = 2 * math.log(_ODDS * max(candidates, 1))
     covariance = _PRIVACY_DEVIATIONS**2 * doubt.privacy + luck * doubt.sampling * doubt.gram
     kept = np.arange(len(coefficients))
     staying = np.r_[True, np.isin(columns, cut.always)]

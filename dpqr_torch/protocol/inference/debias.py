@@ -42,7 +42,7 @@ def directions(level: Level, rows: Floats, gram: Floats, share: float) -> Weight
 
     sampling = math.sqrt(level.score_variance / level.study.rows)
     noise = 2 * max(level.quantile, 1 - level.quantile) * math.sqrt(size) / level.study.resolution(share)
-    radius = math.sqrt(size) * max(_LEAST_RADIUS, tempered(_NOISE_OVER_SAMPLING * sampling / noise, 0.3))
+    radius = math.sqrt(size) * max(_LEAST_RADIUS, tempered(_NOISE_OVER_SAMPLING * sampling / noise, 0.4))
     return Weighting(basis @ np.linalg.inv(factor), radius, 1.3 * radius**2)
 
 

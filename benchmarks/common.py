@@ -1,0 +1,40 @@
+"""What the benchmarks share: Markdown tables, and runs that can be resumed."""
+
+import json
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dpqr_torch import PrivateQuantileRegressor
+
+RUNS = Path(__file__).parent / "runs"
+FIGURES = Path(__file__).parent.parent / "docs" / "figures"
+
+
+def resumable(name: str, jobs: Iterable[Sequence], run: Callable[..., list[dict]]) -> pd.DataFrame:
+    """Return the records of every job. Each job is kept in benchmarks/runs as it ends, and not run again."""
+    RUNS.mkdir(exist_ok=True)
+    path, done, records = RUNS / f"{name}.jsonl", {}, []
+    for line in path.read_text().splitlines(keepends=True) if path.exists() else []:
+        if line.endswith("]\n"):  # else the write was interrupted
+            job, outcome = json.loads(line)
+            done[tuple(job)] = outcome
+    for job in map(tuple, jobs):
+        if job not in done:
+            done[job] = run(*job)
+            with path.open("a") as file:
+                file.write("\n" + json.dumps([job, done[job]], default=np.generic.item) + "\n")
+        records += done[job]
+    return pd.DataFrame(records)
+
+
+def l2_error(fit: PrivateQuantileRegressor, truth: np.ndarray) -> float:
+    return float(np.linalg.norm(np.r_[fit.intercept_, fit.coef_] - truth))
+
+
+def print_table(header: Sequence, rows: Iterable[Sequence]) -> None:
+    for row in [header, ["---"] * len(header), *rows]:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()

@@ -110,9 +110,11 @@ def describe(study: Study, scaling: Scaling, columns: Indices, share: float) -> 
     released = study.gate.gaussian(counts, share, "centre and scale the picked columns")
     for column, histogram in zip(columns, released.value, strict=True):
         clear = histogram > _VISIBLE * released.sd
-        nearby = np.convolve(clear, np.ones(3), "same") > 0
-        mass = np.where((nearby | nearby[::-1]) & (histogram > _VISIBLE_NEARBY * released.sd), histogram, 0.0)
-        away = (abs(_DESCRIBE_VALUES) > _RATIO**0.5 * scaling.tie[column]) & (mass > 0)
+        off_anchor = abs(_DESCRIBE_VALUES) > _RATIO**0.5 * scaling.tie[column]
+        nearby = np.convolve(clear & off_anchor, np.ones(3), "same") > 0
+        faint = (nearby | nearby[::-1]) & (histogram > _VISIBLE_NEARBY * released.sd)
+        mass = np.where(clear | faint, histogram, 0.0)
+        away = off_anchor & (mass > 0)
         if away.any() and np.isnan(scaling.scale[column]):
             shift, scaling.scale[column] = _robust_moments(mass, away)
             scaling.centre[column] = scaling.anchor[column] + shift

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dpqr_torch.statistics.rows import Array, Block, Floats, Rows, to_numpy
+from dpqr_torch.statistics.rows import NARROW, Array, Block, Floats, Rows, to_numpy
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,27 @@ class Statistic(ABC):
     @abstractmethod
     def block_sum(self, block: Block) -> Array: ...
 
-    def compute(self, rows: Rows) -> Floats:
-        """Return the exact sum over these rows. It must go to the gate and nowhere else."""
-        total = np.zeros(self.shape)
-        with np.errstate(all="ignore"):  # an overflow warning would tell of an extreme row
-            for block in rows.blocks_for(self.width):
-                total += to_numpy(self.block_sum(block))
+    def finish(self, total: Floats, rows: Rows) -> Floats:
+        """Turn the sum of the block sums into the statistic."""
         return total
+
+    def compute(self, rows: Rows) -> Floats:
+        return compute_all([self], rows)[0]
+
+
+def compute_all(statistics: Sequence[Statistic], rows: Rows) -> list[Floats]:
+    """Return the exact sums over these rows, in one pass. They must go to the gate and nowhere else."""
+    totals: dict[Statistic, Floats] = dict.fromkeys(statistics, np.zeros(()))
+    narrow = [statistic for statistic in totals if statistic.width <= NARROW]
+    wide = [statistic for statistic in totals if statistic.width > NARROW]
+
+    def add(some: Sequence[Statistic], block: Block) -> None:
+        for statistic in some:
+            totals[statistic] = totals[statistic] + to_numpy(statistic.block_sum(block))
+
+    with np.errstate(all="ignore"):  # an overflow warning would tell of an extreme row
+        for block in rows.blocks:
+            add(narrow, block)
+            for piece in block.pieces(max(statistic.width for statistic in wide)) if wide else ():
+                add(wide, piece)
+        return [statistic.finish(totals[statistic], rows) for statistic in statistics]

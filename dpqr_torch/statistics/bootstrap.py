@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpqr_torch.statistics.base import Sensitivity, Statistic
-from dpqr_torch.statistics.rows import Array, Block, Floats, Rows, to_numpy
+from dpqr_torch.statistics.rows import Array, Block, Floats, Rows
 from dpqr_torch.statistics.terms import Predictor, Weighting, quantile_score
 from dpqr_torch.statistics.wide import Remainders
 
@@ -49,6 +49,10 @@ class BootstrapTerms(Statistic):
     def shape(self) -> tuple[int, ...]:
         return (sum(len(part.whitener if isinstance(part, Weighting) else part.columns) for part in self.parts),) * 2
 
+    @property
+    def width(self) -> int:
+        return max(self.shape[0], len(self.predictor.columns))
+
     def block_sum(self, block: Block) -> Array:
         """Return the sum of g for each site that the block's `Rows` holds, then the lead rows' terms."""
         score = quantile_score(block, self.predictor.residuals(block), self.quantile)
@@ -58,11 +62,8 @@ class BootstrapTerms(Statistic):
         lead = g[:0] if self.lead is None else g[block.at_site(self.lead) > 0]
         return block.xp.concat([members @ g, lead.T @ lead])
 
-    def compute(self, rows: Rows) -> Floats:
-        width = max(self.shape[0], len(self.predictor.columns))
-        with np.errstate(all="ignore"):
-            sums = sum((to_numpy(self.block_sum(block)) for block in rows.blocks_for(width)), np.zeros(1))
-        terms, from_lead = np.split(sums, [len(rows.sites)])
+    def finish(self, total: Floats, rows: Rows) -> Floats:
+        terms, from_lead = np.split(total, [len(rows.sites)])
         terms /= np.sqrt(np.maximum(rows.site_sizes, self.least_rows))[:, None]
         terms /= np.maximum(np.linalg.norm(terms, axis=1) / self.limit, 1)[:, None]
         terms = terms[[site != self.lead for site in rows.sites]]

@@ -23,7 +23,7 @@ NARROW = 64
 """A statistic that reads up to this many columns gets whole blocks, which remember their last work."""
 
 _BLOCK_ROWS = 2**15
-_PIECE_CELLS = 2**18
+_PIECE_CELLS = 2**17
 _PIECE_ROWS = 64  # pieces are a multiple of this, so that their bits fill whole words
 
 
@@ -108,11 +108,6 @@ class Rows:
             block.sites = sites
             block.site_of_row = None if site_of_row is None else site_of_row[start : start + _BLOCK_ROWS]
         return self
-
-    def blocks_for(self, columns: int) -> Iterator[Block]:
-        """Return blocks to suit a statistic that copies this many columns."""
-        for block in self.blocks:
-            yield from block.pieces(columns) if columns > NARROW else [block]
 
 
 def to_numpy(values: Array, dtype: Any = np.float64) -> NDArray[Any]:

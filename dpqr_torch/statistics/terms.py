@@ -53,10 +53,12 @@ class Predictor:
 
 
 def standardise(block: Block, columns: Indices | None, centre: Floats, scale: Floats) -> Array:
-    x = block.columns(columns)
+    """Return a finite copy of some columns, or all, with a missing value at the centre."""
+    raw = block.raw(columns)
+    x = block.floats(raw)
     x -= block.constant(centre)
     x /= block.constant(scale)
-    x[block.xp.isnan(x)] = 0
+    x[~block.xp.isfinite(raw)] = 0
     return x.clip(-_LARGEST_STANDARD_VALUE, _LARGEST_STANDARD_VALUE)
 
 

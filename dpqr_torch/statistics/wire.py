@@ -12,6 +12,7 @@ import numpy as np
 
 from dpqr_torch import statistics
 from dpqr_torch.statistics import Rows, Statistic
+from dpqr_torch.statistics.base import compute_all
 from dpqr_torch.statistics.rows import Floats
 
 _TYPES = {
@@ -32,7 +33,7 @@ def decode(text: str) -> list[Statistic]:
 
 def answer(queries: Sequence[Statistic], rows: Rows) -> Floats:
     """Return a site's exact sums, end to end."""
-    return np.concatenate([query.compute(rows).ravel() for query in queries])
+    return np.concatenate([total.ravel() for total in compute_all(queries, rows)])
 
 
 def answer_size(queries: Sequence[Statistic]) -> int:

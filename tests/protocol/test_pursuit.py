@@ -12,6 +12,10 @@ from hypothesis import strategies as st
 from dpqr_torch import PrivacyWarning, PrivateQuantileRegressor
 from dpqr_torch.designs import paper_design
 from dpqr_torch.local import run_local
+from dpqr_torch.privacy.gate import Gate
+from dpqr_torch.privacy.ledger import Ledger
+from dpqr_torch.protocol.scaling import declared, describe
+from dpqr_torch.protocol.study import Study
 from dpqr_torch.statistics import Rows
 
 
@@ -143,3 +147,13 @@ def test_any_table_ends_with_a_finite_fit_within_budget_and_30_rounds(rows, colu
     assert np.isfinite(np.c_[result.intercept, result.slopes]).all()
     assert result.rounds <= 30
     assert result.ledger.rho_spent <= result.ledger.rho
+
+
+def test_noise_in_a_histogram_gives_no_scale_to_a_column_too_rare_to_see():
+    """A scale that is far too small would blow the column's coefficient up."""
+    x = (np.random.default_rng(0).random((5000, 300)) < 0.001).astype(float)
+    study = Study({"all": 5000}, 300, Gate(Ledger(1, 1e-6, 0.05, secure=False), seed=0))
+    scaling = declared(study, np.zeros(300), np.full(300, np.nan))
+    for (counts,) in describe(study, scaling, np.arange(300), 1.0):
+        study.gate.admit({counts: counts.compute(Rows(x, np.zeros(5000)))})
+    assert not (scaling.scale < 1e-3).any()

@@ -82,7 +82,8 @@ def report_pointwise(runs: pd.DataFrame) -> None:
     )
     z = np.stack(runs["z"])
     print(
-        f"Pooled coverage {coverage(z).round(1)}, unavailable {np.isnan(z).mean():.2%}, most rounds {runs['rounds'].max()}\n"
+        f"Pooled coverage {coverage(z).round(1)}, "
+        f"unavailable {np.isnan(z).mean():.2%}, most rounds {runs['rounds'].max()}\n"
     )
 
     def ratios(group: pd.DataFrame) -> list[str]:

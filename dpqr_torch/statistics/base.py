@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,17 +53,20 @@ class Statistic(ABC):
 
 def compute_all(statistics: Sequence[Statistic], rows: Rows) -> list[Floats]:
     """Return the exact sums over these rows, in one pass. They must go to the gate and nowhere else."""
+    narrow = [statistic for statistic in statistics if statistic.width <= NARROW]
+    wide = [statistic for statistic in statistics if statistic.width > NARROW]
     totals: dict[Statistic, Floats] = dict.fromkeys(statistics, np.zeros(()))
-    narrow = [statistic for statistic in totals if statistic.width <= NARROW]
-    wide = [statistic for statistic in totals if statistic.width > NARROW]
-
-    def add(some: Sequence[Statistic], block: Block) -> None:
-        for statistic in some:
-            totals[statistic] = totals[statistic] + to_numpy(statistic.block_sum(block))
-
     with np.errstate(all="ignore"):  # an overflow warning would tell of an extreme row
         for block in rows.blocks:
-            add(narrow, block)
-            for piece in block.pieces(max(statistic.width for statistic in wide)) if wide else ():
-                add(wide, piece)
+            pieces = block.pieces(max(statistic.width for statistic in wide)) if wide else ()
+            for statistic, total in (_sums(narrow, [block]) | _sums(wide, pieces)).items():
+                totals[statistic] = totals[statistic] + total
         return [statistic.finish(totals[statistic], rows) for statistic in statistics]
+
+
+def _sums(statistics: Sequence[Statistic], blocks: Iterable[Block]) -> dict[Statistic, Floats]:
+    sums: dict[Statistic, Floats] = dict.fromkeys(statistics, np.zeros(()))
+    for block in blocks:
+        for statistic in sums:
+            sums[statistic] = sums[statistic] + to_numpy(statistic.block_sum(block))
+    return sums

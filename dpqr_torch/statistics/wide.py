@@ -28,8 +28,7 @@ class Remainders:
 
     def apply(self, block: Block, predictor: Predictor) -> tuple[Array, Array]:
         """Return z and w for the predictor's design. Do not write to them."""
-        key = [np.asarray(field).tobytes() for field in vars(self).values()], predictor.key
-        return block.remembered("remainders", key, lambda: self._weigh(block, predictor))
+        return block.remembered("remainders", (self, predictor), lambda: self._weigh(block, predictor))
 
     def _weigh(self, block: Block, predictor: Predictor) -> tuple[Array, Array]:
         xp, z = block.xp, standardise(block, self.columns, self.centre, self.scale)

@@ -23,6 +23,7 @@ from dpqr_torch.statistics.rows import Floats, Indices
 ROUNDING_MARGIN = 1 + 1e-6
 """Widens every sensitivity to cover floating-point error in the sums and OpenDP's grid."""
 
+_FURTHEST_CENTRE = 2.0**28  # in sensitivities; subtracting more from an exact sum would round it past the margin
 _USABLE = 1 - 1e-9  # so that shares which add up to 1 stay under the total after rounding
 
 _COST = {
@@ -143,8 +144,10 @@ class Gate:
             picking = unit * peeling_cost(count, 0)
             pick_scale = self._charge(statistic, "laplace-max", bound, count, picking, purpose)
 
+            near = centre.clip(-_FURTHEST_CENTRE * bound, _FURTHEST_CENTRE * bound)
+
             def pick(noise: Noise, sums: Floats) -> Indices:
-                sizes, left, picked = np.abs(sums - centre), among, []
+                sizes, left, picked = np.abs(sums - near), among, []
                 for _ in range(count):
                     best = np.argmax(noise.laplace(sizes[left], pick_scale))
                     picked.append(left[best])
@@ -153,7 +156,7 @@ class Gate:
 
             kept = np.concatenate([always, self._draw(statistic, pick)])
         scale = self._charge(statistic, "laplace", bound, size, unit * peeling_cost(0, size), purpose)
-        return kept, self._draw(statistic, lambda noise, sums: noise.laplace((sums - centre)[kept], scale))
+        return kept, self._draw(statistic, lambda noise, sums: noise.laplace(sums[kept], scale) - centre[kept])
 
     def _charge(
         self, statistic: Statistic, mechanism: str, bound: float, count: int, share: float, purpose: str

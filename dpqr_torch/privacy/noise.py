@@ -9,8 +9,8 @@ import numpy as np
 
 from dpqr_torch.statistics.rows import Floats, Indices
 
-_GRID_BITS = 40
-"""OpenDP rounds to a grid, here about 2^-40 of the noise scale. The gate's margin covers that."""
+_GRID_BITS = 64
+"""OpenDP rounds to a grid, here about 2^-64 of the noise scale. The gate's margin covers that."""
 
 
 class Noise(Protocol):

@@ -32,7 +32,7 @@ class Remainders:
 
     def _weigh(self, block: Block, predictor: Predictor) -> tuple[Array, Array]:
         xp, z = block.xp, standardise(block, self.columns, self.centre, self.scale)
-        z -= predictor.design(block) @ block.constant(self.explained)
+        z -= (block.constant(self.explained.T) @ predictor.design(block).T).T  # laid out by column, like z
         squares = z * z
         long, heavy = xp.sqrt(squares.sum(1)), xp.sqrt(xp.einsum("ij,ij->i", squares, squares))
         return z, xp.minimum(self.radius / long, self.cap / heavy).clip(0, 1)

@@ -120,3 +120,13 @@ def test_the_gate_refuses_a_sum_that_is_not_finite():
     gate, statistic = opened([np.nan], seed=None)
     with pytest.raises(RunError, match="not finite"):
         gate.gaussian(statistic, 1.0, "test")
+
+
+def test_a_huge_centre_cannot_magnify_a_small_change_by_rounding():
+    """Near 2e18 floats are 256 apart, so sums of 127 and 129 would round to different ones."""
+    public = {"centre": np.full(400, 2e18), "always": np.arange(400), "among": np.zeros(0, int)}
+    upper = []
+    for total in (127.0, 129.0):
+        gate, statistic = opened(np.full(400, total), seed=int(total), rho=2)
+        upper.append(np.mean(gate.peel(statistic, 0, 1.0, "test", **public)[1] > -2e18))
+    assert 0.35 < upper[0] <= upper[1] + 0.1 < 0.75

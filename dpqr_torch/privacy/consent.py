@@ -8,6 +8,8 @@ import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+import numpy as np
+
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.lasting import Cost, LastingLedger
 from dpqr_torch.sites import Table
@@ -40,9 +42,9 @@ def rows_digest(table: Table) -> str:
     """Return a digest of the rows. It is a function of the data, so it must never leave the site."""
     columns = table.info.columns
     digest = hashlib.sha256(json.dumps(columns).encode())
-    for block in table.rows(columns).blocks_for(len(columns)):
-        digest.update(to_numpy(block.columns()).tobytes("F"))
-        digest.update(to_numpy(block.y).tobytes())
+    for block in table.rows(columns).blocks:
+        for piece in block.pieces(len(columns) + 1):
+            digest.update(np.c_[to_numpy(piece.columns()), to_numpy(piece.y)].tobytes())
     return digest.hexdigest()
 
 

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from dpqr_torch.errors import InputError, PrivacyWarning
 from dpqr_torch.intervals import decision_table, interval_table
 from dpqr_torch.local import run_local
 from dpqr_torch.privacy.ledger import Ledger
-from dpqr_torch.result import Result
+from dpqr_torch.result import Result, write_whole
 from dpqr_torch.schema import Schema, layout_of
 from dpqr_torch.settings import PaperOptions, Settings, check_number
 from dpqr_torch.sites import Roster, SiteInfo
@@ -26,6 +27,7 @@ from dpqr_torch.tables.arrays import as_matrix, as_table, site_labels
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
     from dpqr_torch.module import SparseQuantileModel
 
@@ -168,6 +170,24 @@ class PrivateQuantileRegressor:
     def summary(self) -> str:
         """Return the non-zero coefficients, any intervals and the privacy spent, as text."""
         return summarise(self._result)
+
+    def plot_intervals(self, terms: Sequence[str] | None = None) -> Figure:
+        """Return a forest plot with pointwise and simultaneous intervals, by default of the 20 leading terms."""
+        from dpqr_torch.report.plots import forest_plot
+
+        return forest_plot(self._result, terms)
+
+    def plot_quantiles(self, terms: Sequence[str] | None = None) -> Figure:
+        """Return a plot of each term against the quantile level, by default of the 20 leading terms."""
+        from dpqr_torch.report.plots import quantile_plot
+
+        return quantile_plot(self._result, terms)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the page that `dpqr report` writes."""
+        from dpqr_torch.report.page import render
+
+        write_whole(Path(path), render(self._result))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as versioned JSON, which `load` reads. It holds no row and no seed."""

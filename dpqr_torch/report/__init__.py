@@ -1,0 +1,1 @@
+"""A result for people to read: a table, plots and a page. Nothing here spends any budget."""

@@ -1,0 +1,46 @@
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+pytestmark = pytest.mark.usefixtures("in_empty_folder")
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def run(name, arguments, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, *arguments.split()])
+    runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+    return capsys.readouterr().out
+
+
+def test_the_wage_study_finds_the_known_return_to_education(monkeypatch, capsys):
+    lines = run("wages.py", "", monkeypatch, capsys).splitlines()
+    at_median = next(line.split()[2] for line in lines if line.startswith("education "))
+    assert float(at_median) == pytest.approx(0.093, abs=0.03)
+    assert "28,155 rows at 4 sites" in Path("wages.html").read_text(encoding="utf-8").replace("\n", " ")
+
+
+def test_the_meps_study_on_a_made_up_file_of_the_same_form(monkeypatch, capsys):
+    rng, rows = np.random.default_rng(0), 6000
+    people = pd.DataFrame(
+        {
+            "INSCOV22": np.repeat([1, 2, 3], [3000, 2900, 100]),
+            "REGION22": np.resize([1, 2], rows),
+            "AGE22X": rng.integers(-1, 85, rows),
+            "RACETHX": rng.integers(1, 6, rows),
+            "ADBMI42": rng.choice([-1, 22, 30], rows),
+            **{name: rng.poisson(2, rows) for name in ("HHAGD22", "IPDIS22", "OBDRV22", "OPDRV22")},
+        }
+    )
+    people["TOTEXP22"] = people["OBVEXP22"] = np.expm1(6 + 0.7 * np.log1p(people["OBDRV22"]) + rng.normal(0, 0.5, rows))
+    people.loc[:49, "TOTEXP22"] = 0
+    people.to_stata("h243.dta", write_index=False, value_labels={"INSCOV22": {1: "1 ANY PRIVATE"}})
+    printed = run("meps.py", "h243.dta --quantile 0.5 --epsilon 1 --runs 1", monkeypatch, capsys)
+    assert "5,850 people at 4 clients, with 6 covariates" in printed
+    (row,) = (line.split() for line in printed.splitlines() if line.startswith("OBDRV22"))
+    assert float(row[2]) == pytest.approx(0.7, abs=0.06)
+    assert Path("meps-loss.png").exists()

@@ -1,0 +1,111 @@
+"""Kinds of table that break comparable tools, beyond those beside the protocol's and the estimator's tests."""
+
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import check_loss, coefficients, raw_table
+
+from dpqr_torch import PrivacyWarning, PrivateQuantileRegressor, Schema
+from dpqr_torch.cli import main
+from dpqr_torch.coordinator import Coordinator
+from dpqr_torch.settings import Settings
+from dpqr_torch.sites import Roster
+from dpqr_torch.statistics import Rows, wire
+
+COLUMNS = {
+    "skewed counts": lambda rng, rows: rng.negative_binomial(0.2, 0.05, rows),
+    "a rare dummy": lambda rng, rows: rng.random(rows) < 0.02,
+    "a large offset": lambda rng, rows: rng.normal(1.7e9, 100, rows),
+    "a huge unit": lambda rng, rows: rng.lognormal(40, 1, rows),
+    "a tiny unit": lambda rng, rows: rng.lognormal(-40, 1, rows),
+}
+
+
+@pytest.mark.parametrize("kind", COLUMNS)
+def test_private_scaling_copes_with(kind):
+    rng = np.random.default_rng(0)
+    x = np.c_[COLUMNS[kind](rng, 20_000), rng.normal(size=(20_000, 10))]
+    y = (x[:, 0] - x[:, 0].mean()) / x[:, 0].std() + x[:, 1] + rng.normal(size=20_000)
+    fit = PrivateQuantileRegressor(random_state=0).fit(x, y)
+    assert fit.coef_[0] * x[:, 0].std() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.usefixtures("in_empty_folder")
+def test_a_level_that_the_schema_lacks_leaves_no_trace(capsys):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"plan": rng.choice(["basic", "gold"], 6000)})
+    table["cost"] = (table["plan"] == "gold") + rng.normal(size=6000)
+    Path("s.toml").write_text("response.column = 'cost'\ncolumns.plan.levels = ['basic', 'gold']")
+    outputs = []
+    for cell in ("Secret", ""):
+        table.loc[0, "plan"] = cell
+        table.to_csv("a.csv", index=False)
+        assert main(["fit", "a.csv", "--schema", "s.toml", "--epsilon", "1", "--seed", "0"]) == 0
+        printed = capsys.readouterr()
+        assert "Secret" not in printed.err
+        outputs.append((printed.out, Path("result.json").read_text()))
+    assert outputs[0] == outputs[1]
+
+
+@pytest.mark.parametrize("declaration", [{}, {"columns": {"x0": {}, "x2": {"transform": "log1p"}}}])
+def test_without_bounds_an_extreme_row_sets_none(declaration):
+    x, y, _ = raw_table()
+    fits = []
+    for largest in (1e100, 1e300):
+        x[0, 0] = y[0] = largest
+        fits.append(PrivateQuantileRegressor(schema=Schema(declaration), random_state=0).fit(x, y))
+    np.testing.assert_allclose(*map(coefficients, fits), rtol=0.01)
+    assert any(release.statistic == "ColumnRanks" and release.rho > 0 for release in fits[0].privacy_.releases)
+
+
+def test_too_few_rows_do_no_worse_than_the_private_constant():
+    x, y, _ = raw_table(1500)
+
+    def loss(most):
+        with pytest.warns(PrivacyWarning, match="too few"):
+            fits = [PrivateQuantileRegressor(max_nonzero=most, random_state=seed).fit(x, y) for seed in range(8)]
+        return np.mean([check_loss(y - fit.predict(x), 0.5) for fit in fits])
+
+    assert loss(10) < 1.02 * loss(0)
+
+
+def test_levels_under_one_seed_repeat_and_do_not_share_noise():
+    x = np.random.default_rng(0).normal(size=(8000, 2))
+    y = x @ [1, 1] + np.random.default_rng(1).normal(size=8000)
+
+    def slopes(seed):  # the levels are all but equal, so shared noise would give equal slopes
+        return PrivateQuantileRegressor([0.5, 0.5 + 1e-9], epsilon=0.5, random_state=seed).fit(x, y).coef_
+
+    draws = np.array([slopes(seed) for seed in range(8)])
+    np.testing.assert_array_equal(slopes(0), draws[0])
+    assert np.std(draws[:, 0] - draws[:, 1]) > 0.5 * draws.std(0).mean()
+
+
+def test_a_very_tall_table_needs_memory_in_proportion():
+    x = np.random.default_rng(0).normal(size=(300_000, 3))
+    y = x[:, 0] + np.random.default_rng(1).normal(size=300_000)
+    PrivateQuantileRegressor(inference="selected", random_state=0).fit(x[:5000], y[:5000])  # imports are not counted
+    tracemalloc.start()
+    try:
+        fit = PrivateQuantileRegressor(inference="selected", random_state=0).fit(x, y)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert fit.coef_[0] == pytest.approx(1, abs=0.02)
+    assert peak < 30 * x.nbytes
+
+
+def test_replies_in_another_order_give_the_same_result():
+    x, y, _ = raw_table()
+    sites = {name: Rows(x[start::3], y[start::3]) for start, name in enumerate("abc")}
+    results = []
+    for order in ("abc", "cab"):
+        server = Coordinator(Settings(random_state=0), Roster(dict.fromkeys(sites, 4000), tuple("ABCDEFGHIJKL")))
+        while server.result is None:
+            server.receive({name: wire.answer(server.queries, sites[name]) for name in order})
+        results.append(server.result.slopes)
+    assert results[0].any()
+    np.testing.assert_array_equal(*results)

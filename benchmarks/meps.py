@@ -1,21 +1,19 @@
-"""The share of gain on an extract of MEPS 2022, through `dpqr fit` with one file for each site.
+"""The share of gain on an extract of MEPS 2022, at epsilon 1.
 
-Without a schema, the files hold all 286 prepared columns. With one, they hold the 55 raw columns.
+Without a schema, the fit gets all 286 prepared columns. With one, it gets the 55 raw columns.
 docs/benchmarks.md describes the extract.
 """
 
 import argparse
 import itertools
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scoring import scorer
+from common import print_table
+from scoring import mean_and_lowest, scorer
 
-from dpqr_torch import PrivateQuantileRegressor, Schema, load
+from dpqr_torch import PrivateQuantileRegressor, Schema
 
 USE_COUNTS = ["OBTOTV22", "ERTOT22", "IPDIS22", "IPNGTD22"]
 INTERACTING = 22
@@ -36,27 +34,11 @@ def schema_for(columns: list[str]) -> Schema:
     return Schema({"response": {"transform": "log1p"}, "columns": declared, "interactions": [columns[:INTERACTING]]})
 
 
-def fit_files(
-    table: pd.DataFrame, sites: pd.Series, schema: Schema | None, quantile: float, engine: str
-) -> PrivateQuantileRegressor:
-    with tempfile.TemporaryDirectory() as folder:
-        for site, rows in table.groupby(sites):
-            rows.to_csv(Path(folder, f"{site}.csv"), index=False)
-        options = f"--response cost --quantile {quantile} --epsilon 1 --delta {len(table) ** -2} --max-nonzero 15"
-        if schema:
-            Path(folder, "schema.toml").write_text(schema.to_toml())
-            options += " --schema schema.toml"
-        command = [sys.executable, "-m", "dpqr_torch", "fit", *Path(folder).glob("*.csv"), *options.split()]
-        subprocess.run([*command, "--engine", engine], cwd=folder, check=True, stdout=subprocess.DEVNULL)
-        return load(Path(folder, "result.json"))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("extract", type=Path)
     parser.add_argument("--runs", type=int, default=10)
     parser.add_argument("--quantile", type=float, nargs="+", default=[0.5, 0.75, 0.9])
-    parser.add_argument("--engine", default="local")
     arguments = parser.parse_args()
 
     people = pd.read_csv(arguments.extract).query("TOTEXP22 > 0 and REGION22 > 0").dropna(subset="OBTOTV22")
@@ -64,21 +46,21 @@ def main() -> None:
     plain = raw.assign(**np.log1p(raw[USE_COUNTS]))
     products = {f"{a}*{b}": raw[a] * raw[b] for a, b in itertools.combinations(raw.columns[:INTERACTING], 2)}
     designs = {
-        None: pd.concat([plain, pd.DataFrame(products), y.rename("cost")], axis=1),
-        schema_for(list(raw.columns)): raw.assign(cost=people["TOTEXP22"]),
+        None: (pd.concat([plain, pd.DataFrame(products)], axis=1), y),
+        schema_for(list(raw.columns)): (raw, people["TOTEXP22"]),
     }
-    print("| quantile | no schema: mean | lowest | schema: mean | lowest |\n| --- | --- | --- | --- | --- |")
+    rows = []
     for quantile in arguments.quantile:
         shares = {schema: [] for schema in designs}
         for split in range(arguments.runs):
             train = people.sample(frac=0.8, random_state=split).index
             share_of_gain = scorer(plain, y, train, quantile)
-            for schema, table in designs.items():
-                fit = fit_files(table.loc[train], people["site"], schema, quantile, arguments.engine)
-                predicted = fit.predict(table.drop(train))
+            for schema, (x, response) in designs.items():
+                fit = PrivateQuantileRegressor(quantile, delta=len(train) ** -2, max_nonzero=15, schema=schema)
+                predicted = fit.fit(x.loc[train], response[train], people["site"][train]).predict(x.drop(train))
                 shares[schema].append(share_of_gain(np.log1p(predicted) if schema else predicted))
-        cells = " | ".join(f"{np.mean(values):.2f} | {min(values):.2f}" for values in shares.values())
-        print(f"| {quantile} | {cells} |", flush=True)
+        rows.append([quantile, *map(mean_and_lowest, shares.values())])
+    print_table(["quantile", "no bounds given", "with a schema"], rows)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,10 @@ def scorer(x: pd.DataFrame, y: pd.Series, train: pd.Index, quantile: float) -> C
         return float(np.mean(residuals * (quantile - (residuals < 0))))
 
     with warnings.catch_warnings(action="ignore"):  # of collinear dummies
-        reference = sm.QuantReg(y[train], x.loc[train]).fit(quantile, p_tol=1e-4 * y.std())
+        reference = sm.QuantReg(y[train], x.loc[train]).fit(quantile, p_tol=1e-4 * y.std(), max_iter=200)
     constant, best = loss(y[train].quantile(quantile)), loss(reference.predict(x.drop(train)))
     return lambda prediction: (constant - loss(prediction)) / (constant - best)
+
+
+def mean_and_lowest(shares: list[float]) -> str:
+    return f"{np.mean(shares):.2f} ({min(shares):.2f})"

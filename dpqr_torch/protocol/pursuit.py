@@ -37,6 +37,7 @@ _POWER_FOR_ONE_PICK = 90
 _SELECT_PART = 0.4
 _DESCRIBE_PART = 0.25
 _DESCRIBE_RESOLUTION = 160
+_RARE_RESOLUTION = 1600  # for a column that is picked again after its few non-zero rows went unseen
 _SCANT_POWER = 500  # below this, an empty stage says little, and one more is allowed
 _PATIENCE = 2  # stages in a row that may find nothing
 _GROWING_STRICTNESS = 0.6
@@ -138,9 +139,12 @@ class Pursuit:
     def _widened(self, fit: WorkingFit, new: Indices, stage: Purse) -> Rounds[WorkingFit]:
         """Add the new columns at zero, after finding their scale. One whose scale stays unknown is left out."""
         unknown = self.scaling.unknown(new)
-        if len(unknown):
-            share = self.study.share_for(_DESCRIBE_RESOLUTION, len(unknown), most=_DESCRIBE_PART * stage.size)
-            yield from describe(self.study, self.scaling, unknown, stage.take(share))
+        again, looks = self.scaling.overlooked[unknown], []
+        for columns, resolution in ((unknown[~again], _DESCRIBE_RESOLUTION), (unknown[again], _RARE_RESOLUTION)):
+            if len(columns):
+                share = self.study.share_for(resolution, len(columns), most=_DESCRIBE_PART * stage.size)
+                looks.append(describe(self.study, self.scaling, columns, stage.take(share)))
+        yield from together(*looks)
         new = np.setdiff1d(new, self.scaling.unknown(new), assume_unique=True)
         return replace(fit, predictor=self.scaling.widened(fit.predictor, new), gram=grown(fit.gram, len(new)))
 

@@ -36,6 +36,7 @@ class Scaling:
 
     `contrast_mean` is the mean of each contrast. `anchor` is a typical value, and values within
     `tie` of it count as equal to it. `scale` is NaN until the column has been described.
+    `overlooked` marks the columns in which `describe` saw nothing but the anchor.
     """
 
     contrasts: Contrasts
@@ -44,6 +45,7 @@ class Scaling:
     tie: Floats
     centre: Floats
     scale: Floats
+    overlooked: np.ndarray
 
     def unknown(self, columns: Indices) -> Indices:
         return columns[np.isnan(self.scale[columns])]
@@ -60,7 +62,8 @@ def declared(study: Study, centre: Floats, scale: Floats) -> Scaling:
     """Take these centres and scales as given. With few rows for the budget, a steeper ramp has more signal."""
     width = float(np.clip(study.power / np.sqrt(study.rows) / 50, 0.25, 1.2))
     contrasts = Contrasts(centre.copy(), width * scale, np.zeros(0, np.intp))
-    return Scaling(contrasts, np.zeros(study.columns), centre.copy(), np.zeros(study.columns), centre, scale)
+    mean, tie = np.zeros((2, study.columns))
+    return Scaling(contrasts, mean, centre.copy(), tie, centre, scale, np.zeros(study.columns, bool))
 
 
 def survey(study: Study, scaling: Scaling, purse: Purse) -> Rounds[None]:
@@ -118,6 +121,7 @@ def describe(study: Study, scaling: Scaling, columns: Indices, share: float) -> 
         if away.any() and np.isnan(scaling.scale[column]):
             shift, scaling.scale[column] = _robust_moments(mass, away)
             scaling.centre[column] = scaling.anchor[column] + shift
+    scaling.overlooked[scaling.unknown(columns)] = True
 
 
 def _no_good_split(cells: MedianCells) -> np.ndarray:

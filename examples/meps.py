@@ -45,13 +45,13 @@ def prepare(people: pd.DataFrame, others: bool) -> tuple[pd.DataFrame, pd.Series
     rest = people.drop(columns=[RESPONSE, INSURANCE, REGION]).select_dtypes("number")
     x = (rest if others else rest.filter(COVARIATES + USE_COUNTS)).astype(float)
     x = x.mask(x.isin(RESERVED) & ~x.columns.isin(INCOMES))
-    x = x.loc[:, x.isna().mean() < MOST_MISSING]
 
     people = people[(people[[RESPONSE, INSURANCE, REGION]] > 0).all(axis=1)]
     clients = people[INSURANCE].map("insurance {:g}, ".format) + people[REGION].map("region {:g}".format)
     clients = clients[clients.map(clients.value_counts()) >= SMALLEST_CLIENT]
 
     x = x.loc[clients.index]
+    x = x.loc[:, x.isna().mean() < MOST_MISSING]
     x = x.fillna(x.mode().iloc[0].where(x.nunique() <= 10, x.median()))
     return x.loc[:, x.nunique() > 1], np.log1p(people[RESPONSE][clients.index].astype(float)), clients
 
@@ -108,6 +108,8 @@ def main() -> None:
     if lacking := [name for name in TARGETS if name not in x]:
         print(f"\nThe file lacks {', '.join(lacking)}, so other use counts stand in.")
     targets = [name for name in USE_COUNTS if name in x][: len(TARGETS)]
+    if not targets:
+        raise SystemExit("There is no use count to make an inference table for.")
     table = {
         name: pd.concat({q: fit(q, epsilon, targets).conf_int() for q in arguments.quantile}, names=["quantile"])
         for name, epsilon in (("pooled", math.inf), ("epsilon 1", 1.0))

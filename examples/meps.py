@@ -110,13 +110,16 @@ def main() -> None:
     targets = [name for name in USE_COUNTS if name in x][: len(TARGETS)]
     if not targets:
         raise SystemExit("There is no use count to make an inference table for.")
-    table = {
-        name: pd.concat({q: fit(q, epsilon, targets).conf_int() for q in arguments.quantile}, names=["quantile"])
-        for name, epsilon in (("pooled", math.inf), ("epsilon 1", 1.0))
-    }
+    table, reasons = {}, {}
+    for name, epsilon in (("pooled", math.inf), ("epsilon 1", 1.0)):
+        fits = {q: fit(q, epsilon, targets) for q in arguments.quantile}
+        table[name] = pd.concat({q: each.conf_int() for q, each in fits.items()}, names=["quantile"])
+        reasons |= {(name, term, q): why for q, each in fits.items() for term, why in each.unavailable_.items()}
     print("\nDebiased estimates for log1p of each count, with 95% intervals")
     shown = pd.concat({name: part[["estimate", "lower", "upper"]] for name, part in table.items()}, axis=1)
     print(shown.swaplevel().sort_index().round(3).to_string())
+    for (name, term, quantile), why in reasons.items():
+        print(f"No interval for {term} at quantile {quantile} ({name}): {why}.")
 
 
 if __name__ == "__main__":

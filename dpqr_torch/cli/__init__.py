@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import io
+import os
 import pkgutil
 import signal
 import sys
@@ -37,4 +39,12 @@ def script() -> None:
     for ending in ("SIGTERM", "SIGHUP"):  # unwind as for Ctrl-C, so that the engine is stopped
         if hasattr(signal, ending):
             signal.signal(getattr(signal, ending), signal.default_int_handler)
-    sys.exit(main())
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a column's name may be outside the terminal's code page
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        status = main()
+        sys.stdout.flush()
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 1
+    sys.exit(status)

@@ -42,11 +42,11 @@ def check_output(out: Path | None, inputs: Iterable[Path | None]) -> None:
 
 
 def emit(text: str, out: Path | None) -> None:
-    """Write `text` to the file, or to standard output if there is none."""
+    """Write `text` as UTF-8 to the file, or to standard output if there is none."""
     from dpqr_torch.result import write_whole
 
     if out is None:
-        sys.stdout.write(text)
+        sys.stdout.buffer.write(text.encode())
         return
     try:
         write_whole(out, text)

@@ -101,4 +101,4 @@ def _header(top: list[str], known: Sequence[str]) -> tuple[str, Header]:
     if not found:
         list(_rows(top, max(_DELIMITERS, key="".join(top).count), strict=False))  # names a long field, if that is why
         raise no_header(known)
-    return max(found.items(), key=lambda item: item[1].merit)
+    return max(found.items(), key=lambda item: (item[1].named > 1, -item[1].row, item[1].known, item[1].named))

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.sites import folded, listing, tidy
-from dpqr_torch.tables.cells import parse
 from dpqr_torch.tables.limits import check_width
 from dpqr_torch.tables.sheet import Sheet, check_distinct
 
@@ -20,25 +19,29 @@ _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum):?")
 
 
 class Header(NamedTuple):
-    """A row that may be the header. Of two, the one with the greater `merit` is."""
+    """A row that names `known` of the known columns, and `named` in all."""
 
-    merit: tuple[int, int]
     row: int
     cells: list[str]
+    known: int
+    named: int
 
 
 def find_header(top: Iterable[Sequence[str]], known: Collection[str]) -> Header | None:
-    """Return the row that names the most `known` columns. Whatever stands above it is a title."""
-    wanted, best = {folded(name) for name in known}, None
+    """Return the first row that names a `known` column and one more, so that no record can take its place.
+
+    A lone name is a title, unless no such row follows.
+    """
+    wanted, lone = {folded(name) for name in known}, None
     for position, row in enumerate(top):
         check_width(len(row))
         filled = [folded(cell) for cell in row if cell.strip()]
-        if best and any(parse(cell)[0] is not None for cell in filled) and len(filled) > 1:
-            break  # the data has begun
-        merit = len(wanted.intersection(filled)), len(filled)
-        if (merit[0] or (filled and not wanted)) and (best is None or merit > best.merit):
-            best = Header(merit, position, [tidy(cell) for cell in row])
-    return best
+        header = Header(position, [tidy(cell) for cell in row], len(wanted.intersection(filled)), len(filled))
+        if header.known or (filled and not wanted):
+            if header.named > 1:
+                return header
+            lone = lone or header
+    return lone
 
 
 def no_header(known: Sequence[str]) -> InputError:
@@ -60,7 +63,9 @@ def gather(header: list[str], body: Iterable[list[str]]) -> Sheet:
         for row in chunk:
             if len(row) != width:
                 if any(map(str.strip, row[width:])):
-                    raise InputError("a row has more fields than the header. Is a delimiter inside a value unquoted?")
+                    raise InputError(
+                        "a row has more fields than the header. Quote any value or title that holds the delimiter"
+                    )
                 row[:] = row[:width] + [""] * (width - len(row))
         columns = list(zip(*chunk, strict=True))
         for position in nameless:

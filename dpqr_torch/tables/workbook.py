@@ -34,8 +34,8 @@ def read_workbook(path: Path, known: Sequence[str], title: str | None, header_on
         headers = {name: header for name, top in tops.items() if (header := find_header(top, known))}
         if not headers:
             raise no_header(known)
-        most = max((header.merit[0], header.merit[1] > 1) for header in headers.values())
-        best = [name for name, header in headers.items() if (header.merit[0], header.merit[1] > 1) == most]
+        most = max((header.known, header.named > 1) for header in headers.values())
+        best = [name for name, header in headers.items() if (header.known, header.named > 1) == most]
         if len(best) > 1:
             raise InputError(f'the worksheets {listing(best)} all fit. Name one in the schema, as in sheet = "Data"')
         header = headers[best[0]]

@@ -53,7 +53,7 @@ SAME = {
     "semicolons, decimal points": CLEAN.replace(",", ";"),
     "grouped": CLEAN.replace("1234.5", '"1,234.5"'),
     "grouped by spaces": SEMICOLONS.replace("1234", "1\N{NO-BREAK SPACE}234"),
-    "title": 'Cost, by town\n"Exported\nin 2024",,,\n\n' + CLEAN,
+    "title": 'Cost\nSpending, by town\n"Exported\nin 2024",,,\n\n' + CLEAN,
     "empty rows": CLEAN.replace("\n", "\n\n , ,,\n"),
     "empty columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
     "row labels": FRAME.to_csv(),
@@ -118,6 +118,11 @@ def test_other_rows_can_refuse_a_file_but_never_change_a_value(cell, others, del
     for values in seen:
         assert len(values) == 2
         np.testing.assert_array_equal(values[0], seen[0][0])
+
+
+def test_a_record_cannot_pose_as_the_header(saved):
+    path = saved("note,dose,cost\na;cost;b;c;d,,\n,1,2\n")
+    np.testing.assert_array_equal(read(path, ["dose"], {}, ignore=["note"]), [[np.nan, np.nan], [1, 2]])
 
 
 def test_numbers_keep_every_bit(saved):

@@ -53,11 +53,12 @@ def run(arguments: argparse.Namespace) -> None:
     files = site_files(arguments)
     check_output(arguments.out, [*files.paths, arguments.schema])
     result = run_engine(arguments, settings, files.read(), files)
-    print(summarise(result))
     try:
         result.save(arguments.out)
     except OSError as error:
         raise RunError(f"cannot write {arguments.out}: {error.strerror}") from None
+    finally:  # after saving, so that a closed pipe cannot lose what the budget paid for
+        print(summarise(result))
     print(f"Saved to {arguments.out}")
 
 

@@ -1,4 +1,7 @@
-"""Coverage and width of the intervals and the band, at epsilon 1 for the fit and inference together."""
+"""Coverage and width of the intervals and the band, at epsilon 1 for the fit and inference together.
+
+The noise is seeded, which gives the law of secure noise in less time.
+"""
 
 import argparse
 import itertools
@@ -32,7 +35,9 @@ def pointwise(rows: int, seed: int) -> list[dict]:
     x, truth, records = paper_design(rows, seed=seed).x, paper_truth(500), []
     for model, law, quantile in itertools.product((1, 2), ERROR_LAWS, QUANTILES):
         y = paper_response(x, truth, law, model == 2, quantile, np.random.default_rng([seed, len(records)]))
-        fit = fitted(x, y, quantile=quantile, inference=[NON_ZERO, ZERO])
+        fit = fitted(
+            x, y, random_state=rows * 1000 + 12 * seed + len(records), quantile=quantile, inference=[NON_ZERO, ZERO]
+        )
         setting = {"rows": rows, "model": model, "law": law, "quantile": quantile}
         records.append(setting | standardised(fit, truth[[NON_ZERO + 1, ZERO + 1]]))
         if rows == SIZES[1] and quantile == 0.5 and seed < 20:
@@ -47,14 +52,14 @@ def weak_neighbours(seed: int) -> list[dict]:
     truth = paper_truth(500)
     truth[[ZERO, ZERO + 2]] = WEAK
     x, y, _ = paper_design(SIZES[1], errors="normal", truth=truth, seed=seed)
-    return [standardised(fitted(x, y, inference=[ZERO]), np.zeros(1))]
+    return [standardised(fitted(x, y, random_state=seed, inference=[ZERO]), np.zeros(1))]
 
 
 def band(sites: int, weak: int, seed: int) -> list[dict]:
     truth = paper_truth(500)
     truth[100 : 100 + weak] = WEAK
     x, y, _ = paper_design(SIZES[1], errors="normal", truth=truth, seed=seed)
-    fit = fitted(x, y, sites, inference="all")
+    fit = fitted(x, y, sites, random_state=seed, inference="all")
     table = fit.conf_int(simultaneous=True)
     return [
         {

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from array_api_compat import is_torch_array
 
 from dpqr_torch.coordinator import Coordinator
 from dpqr_torch.errors import InputError, PrivacyWarning
@@ -137,8 +136,7 @@ class PrivateQuantileRegressor:
 
     def encode(self, X: Any) -> Floats:
         """Return the columns `terms_` of raw rows, as `module_` takes them. NaN is a missing value."""
-        matrix = self._encoded(X)
-        return to_numpy(matrix.double() if is_torch_array(matrix) else matrix)
+        return to_numpy(self._encoded(X))
 
     def _encoded(self, X: Any) -> Array:
         return as_matrix(X, self._result.roster.columns, self._result.settings.schema)[0]

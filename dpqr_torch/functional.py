@@ -70,8 +70,7 @@ def noisy_hard_threshold(
     `sensitivity`. Enforcing that is the caller's job, and so is adding up the cost of several
     calls. `random_state` gives repeatable noise, which is not secure.
     """
-    given = values.detach() if hasattr(values, "detach") else values
-    vector = to_numpy(given if is_array_api_obj(given) else np.asarray(given))
+    vector = to_numpy(values)
     if vector.ndim != 1 or not np.isfinite(vector).all():
         raise InputError("values must be a vector of finite numbers")
     if check_whole("sparsity", sparsity, 1) > len(vector):
@@ -85,8 +84,8 @@ def noisy_hard_threshold(
     sparse, entries = np.zeros_like(vector), np.arange(len(vector))
     kept, noisy = gate.peel(statistic, sparsity, 1.0, "NoisyHT", centre=sparse, always=entries[:0], among=entries)
     sparse[kept] = noisy
-    if not is_array_api_obj(given):
+    if not is_array_api_obj(values):
         return sparse
-    xp = array_namespace(given)
-    dtype = given.dtype if xp.isdtype(given.dtype, "real floating") else xp.float64
-    return xp.asarray(sparse, dtype=dtype, device=device(given))
+    xp = array_namespace(values)
+    dtype = values.dtype if xp.isdtype(values.dtype, "real floating") else xp.float64
+    return xp.asarray(sparse, dtype=dtype, device=device(values))

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from array_api_compat import is_torch_array
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.intervals import Intervals
@@ -64,7 +63,7 @@ class Result:
     def predict(self, matrix: Array) -> Floats:
         """Return a column for each level from encoded rows, never crossing, in the response's own unit."""
         used = np.flatnonzero(self.slopes.any(0))
-        x = to_numpy(matrix[:, used].double() if is_torch_array(matrix) else matrix[:, used])
+        x = to_numpy(matrix[:, used])
         transform = layout_of(self.settings.schema).rules.response.transform
         with np.errstate(over="ignore"):
             fitted = np.where(np.isfinite(x), x, self.fill[used]) @ self.slopes[:, used].T + self.intercept

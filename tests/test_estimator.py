@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from helpers import coefficients, coordinator_for, raw_table
+from scipy import sparse
 
 from dpqr_torch import InputError, PaperOptions, PrivateQuantileRegressor, RunError, load
 from dpqr_torch.local import run_local
@@ -80,6 +81,25 @@ def test_the_split_of_the_rows_does_not_matter(settings):
     split = run_local(coordinator_for(X, random_state=987654321, **settings), parts)
     whole = seeded(**settings).fit(X, Y)
     np.testing.assert_allclose(np.r_[split.intercept, split.slopes[0]], coefficients(whole), rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", [sparse.csr_array, sparse.csc_matrix, sparse.coo_array])
+def test_a_sparse_matrix_gives_the_dense_fit_and_is_never_made_dense_whole(kind, monkeypatch):
+    rng = np.random.default_rng(0)
+    x = (rng.random((8000, 300)) < 0.2) * rng.lognormal(size=(8000, 300))
+    y = 2 * x[:, 7] + rng.normal(size=8000)
+    dense, toarray = seeded(epsilon=4, inference=[7]).fit(x, y), sparse.csr_array.toarray
+
+    def in_parts(self):
+        assert self.shape[0] * self.shape[1] < x.size / 3
+        return toarray(self)
+
+    for csr in (sparse.csr_array, sparse.csr_matrix):
+        monkeypatch.setattr(csr, "toarray", in_parts)
+    fit = seeded(epsilon=4, inference=[7]).fit(kind(x), y)
+    assert fit.coef_[7] == pytest.approx(2, abs=0.1)
+    np.testing.assert_allclose(fit.predict(kind(x)), dense.predict(x), atol=1e-9)
+    np.testing.assert_allclose(fit.conf_int(), dense.conf_int(), atol=1e-9)
 
 
 def test_no_fit_goes_on_without_a_site_or_with_a_broken_answer():

@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-from array_api_compat import array_namespace, device, to_device
+from array_api_compat import array_namespace, device, is_torch_array
 from numpy.typing import NDArray
 
 Array: TypeAlias = Any  # a NumPy array or a torch tensor
@@ -56,7 +56,7 @@ class Block:
     def raw(self, which: Indices | None = None) -> Array:
         """Return some columns, or all, as they are stored. Do not write to them."""
         x = self._x if which is None else self._x[:, self.constant(which)]
-        return x.toarray() if hasattr(x, "toarray") else x
+        return x.toarray() if is_sparse(x) else x
 
     def columns(self, which: Indices | None = None) -> Array:
         """Return a copy of some columns, or all, in float64 with NaN for what is missing."""
@@ -110,8 +110,16 @@ class Rows:
         return self
 
 
+def is_sparse(values: Any) -> bool:
+    return hasattr(values, "tocsr")
+
+
 def to_numpy(values: Array, dtype: Any = np.float64) -> NDArray[Any]:
-    return np.asarray(values if isinstance(values, np.ndarray) else to_device(values, "cpu"), dtype=dtype)
+    """Return an array, a tensor or a sparse matrix as a NumPy array."""
+    if is_torch_array(values):
+        values = values.detach().cpu()
+        values = values.double() if values.is_floating_point() else values  # NumPy lacks bfloat16
+    return np.asarray(values.toarray() if is_sparse(values) else values, dtype=dtype)
 
 
 def _split(x: Any, y: Array, sites: Sequence[str], site_of_row: Indices | None, size: int) -> Iterator[Block]:

@@ -12,7 +12,7 @@ from dpqr_torch.errors import InputError
 from dpqr_torch.schema import layout_of
 from dpqr_torch.sites import Table, absent
 from dpqr_torch.statistics import Rows
-from dpqr_torch.statistics.rows import Array, Indices, to_numpy
+from dpqr_torch.statistics.rows import Array, Indices, is_sparse, to_numpy
 from dpqr_torch.tables.encoding import Encoder
 from dpqr_torch.tables.sheet import Sheet
 
@@ -23,25 +23,28 @@ def as_table(name: str, x: Any, y: Any, *, schema: str | None = None) -> Table:
     response = _numbers(y, "y") if schema is None else _on_host(y)
     if response.ndim == 2 and response.shape[1] == 1:
         response = response[:, 0]
-    if tuple(response.shape) != (len(matrix),):
+    if tuple(response.shape) != (matrix.shape[0],):
         raise InputError(
-            f"y must hold one value for each of the {len(matrix)} rows of X, not shape {tuple(response.shape)}"
+            f"y must hold one value for each of the {matrix.shape[0]} rows of X, not shape {tuple(response.shape)}"
         )
     if schema is not None:
         import pandas as pd
 
-        response = Encoder(Sheet({}, len(matrix)), layout_of(schema)).response("y", pd.Series(response))
+        response = Encoder(Sheet({}, matrix.shape[0]), layout_of(schema)).response("y", pd.Series(response))
     elif is_torch_array(matrix):
         response = array_namespace(matrix).asarray(response, device=device(matrix), copy=True)
     elif is_torch_array(response):
-        response = to_numpy(response.double())
+        response = to_numpy(response)
     return Table(name, columns, Rows(matrix, response))
 
 
 def as_matrix(x: Any, wanted: Sequence[str] | None = None, schema: str | None = None) -> tuple[Array, list[str]]:
     """Return the covariates and their names. A frame's `wanted` columns are found by name."""
     if not hasattr(x, "columns"):
-        matrix = x if schema and isinstance(x, np.ndarray) else _numbers(x, "X")
+        if is_sparse(x):
+            matrix = _sparse_rows(x, schema)
+        else:
+            matrix = x if schema and isinstance(x, np.ndarray) else _numbers(x, "X")
         if matrix.ndim != 2:
             raise InputError(f"X must have two axes, rows by columns, not shape {tuple(matrix.shape)}")
         if schema is None:
@@ -77,8 +80,16 @@ def numbered(count: int) -> list[str]:
     return [f"x{position}" for position in range(count)]
 
 
+def _sparse_rows(x: Any, schema: str | None) -> Any:
+    if schema is not None:
+        raise InputError("a schema cannot be applied to a sparse matrix")
+    if x.dtype.kind not in "biuf":
+        raise InputError("X must hold real numbers")
+    return x.tocsr()
+
+
 def _on_host(values: Any) -> Any:
-    return to_numpy(_numbers(values, "a tensor").double()) if is_torch_array(values) else np.asarray(values)
+    return to_numpy(_numbers(values, "a tensor")) if is_torch_array(values) else np.asarray(values)
 
 
 def _numbers(values: Any, what: str) -> Array:

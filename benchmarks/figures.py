@@ -101,7 +101,7 @@ def main() -> None:
 
     normal = runs[runs["law"] == "normal"].groupby(["method", "epsilon"])[["error", "true_epsilon"]].mean()
     print_table(
-        ["stated epsilon", "printed error", "error at the printed noise", "its true epsilon", "error at a true epsilon"],
+        ["stated epsilon", "printed error", "error at the printed noise", "its true epsilon", "error when true"],
         [
             [epsilon, printed, *map(str.format, ("{:.3f}", "{:,.0f}"), normal.loc["paper, printed noise", epsilon]),
              f"{normal.loc['paper, true epsilon', epsilon]['error']:.2f}"]

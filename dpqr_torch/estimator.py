@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import DataConversionWarning, NotFittedError
 
 from dpqr_torch.coordinator import Coordinator
 from dpqr_torch.errors import InputError, PrivacyWarning
@@ -22,7 +24,8 @@ from dpqr_torch.settings import PaperOptions, Settings, check_number
 from dpqr_torch.sites import Roster, SiteInfo
 from dpqr_torch.statistics.rows import Array, Floats, to_numpy
 from dpqr_torch.summary import summarise
-from dpqr_torch.tables.arrays import as_matrix, as_table, site_labels
+from dpqr_torch.tables.arrays import as_matrix, as_table, as_vector, numbered, site_labels
+from dpqr_torch.tables.loaders import named_sources, read_sources
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,14 +34,10 @@ if TYPE_CHECKING:
     from dpqr_torch.module import SparseQuantileModel
 
 
-class NotFittedError(ValueError, AttributeError):
-    """A fitted attribute was read before `fit`."""
-
-
-class PrivateQuantileRegressor:
+class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """Sparse linear quantile regression, (epsilon, delta)-differentially private for each row.
 
-    Every call of `fit` spends the whole budget again.
+    Every call of `fit` spends the whole budget again, and so does each fold of a cross-validation.
 
     Args:
         quantile: The level tau, strictly between 0 and 1, or a list of levels that share the budget.
@@ -59,6 +58,7 @@ class PrivateQuantileRegressor:
 
     Attributes:
         coef_: The slopes in the data's units, with one row for each level if `quantile` is a list.
+        feature_names_in_, n_features_in_: The columns of `X`, as in scikit-learn.
         terms_: The name of each slope. A schema's columns and their products come first.
         intercept_: The intercept, or one for each level.
         module_: A `SparseQuantileModel` that agrees with `predict`.
@@ -108,14 +108,28 @@ class PrivateQuantileRegressor:
         self.paper_options = paper_options
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sites: Any = None) -> PrivateQuantileRegressor:
-        """Fit on arrays, tensors or data frames. `sites` holds one label for each row.
+    def fit(self, X: Any, y: Any = None, sites: Any = None) -> PrivateQuantileRegressor:
+        """Fit on arrays, tensors, sparse matrices or data frames. `sites` holds one label for each row.
+
+        `X` can instead be a torch Dataset or DataLoader of (x, y) pairs, or a list or dict of them
+        with one for each site.
 
         NaN and infinity are missing values. A missing covariate is read as its column's private
         centre, and a row with a missing response adds nothing.
         """
         settings = settings_of(self)
+        if (sources := named_sources(X)) is not None:
+            if y is not None or (sites is not None and len(sources) > 1):
+                raise InputError("datasets and loaders hold y themselves, and several of them are the sites")
+            X, y, labels = read_sources(sources)
+            sites = labels if sites is None else sites
+        elif y is None:
+            raise InputError("fit requires y to be passed, but the target y is None")
         table = as_table("all", X, y, schema=settings.schema)
+        if len(getattr(y, "shape", ())) == 2:
+            warnings.warn(
+                "A column-vector y was passed when a 1d array was expected.", DataConversionWarning, stacklevel=2
+            )
         columns = table.info.columns
         rows = table.rows(columns).held_by(*site_labels(sites, table.info.rows))
         sizes = dict(zip(rows.sites, rows.site_sizes.tolist(), strict=False))
@@ -123,6 +137,10 @@ class PrivateQuantileRegressor:
         early = list(coordinator.warnings)
         _warn(early)
         adopt(self, run_local(coordinator, [rows]))
+        if hasattr(X, "columns"):
+            _note_features(self, list(map(str, X.columns)), len(X.columns))
+        else:
+            _note_features(self, None, len(columns) if settings.schema is None else len(X[0]))
         _warn(coordinator.warnings[len(early) :])
         return self
 
@@ -133,6 +151,19 @@ class PrivateQuantileRegressor:
         """
         fitted = self._result.predict(self._encoded(X))
         return fitted if self._several else fitted[:, 0]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the share of the best constant's pinball loss that the fit removes, averaged over levels.
+
+        This is scikit-learn's `d2_pinball_score`. It reads the rows exactly, so it is not private.
+        """
+        from sklearn.metrics import d2_pinball_score
+
+        fitted, observed = self._result.predict(self._encoded(X)), as_vector(y)
+        levels = zip(self._result.settings.levels, fitted.T, strict=True)
+        return float(
+            np.mean([d2_pinball_score(observed, at, alpha=level, sample_weight=sample_weight) for level, at in levels])
+        )
 
     def encode(self, X: Any) -> Floats:
         """Return the columns `terms_` of raw rows, as `module_` takes them. NaN is a missing value."""
@@ -239,6 +270,15 @@ class PrivateQuantileRegressor:
             self._module.load_state_dict({name: torch.tensor(value) for name, value in state.items()}, strict=False)
         return self._module
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._fitted is not None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        tags.regressor_tags.poor_score = True  # on the few rows that the checks use
+        return tags
+
     _fitted: Result | None = None
     _module: SparseQuantileModel | None = None
 
@@ -266,7 +306,18 @@ def settings_of(estimator: PrivateQuantileRegressor) -> Settings:
 def adopt(estimator: PrivateQuantileRegressor, result: Result) -> PrivateQuantileRegressor:
     """Make `estimator` the fitted face of a result from any engine."""
     estimator._fitted, estimator._module = result, None
+    if result.settings.schema is None:
+        columns = list(result.roster.columns)
+        _note_features(estimator, None if columns == numbered(len(columns)) else columns, len(columns))
     return estimator
+
+
+def _note_features(estimator: PrivateQuantileRegressor, names: list[str] | None, count: int) -> None:
+    estimator.n_features_in_ = count
+    if names is not None:
+        estimator.feature_names_in_ = np.array(names, object)
+    elif hasattr(estimator, "feature_names_in_"):
+        del estimator.feature_names_in_
 
 
 def _warn(notes: Sequence[str]) -> None:

@@ -99,3 +99,6 @@ class CheckLoss(nn.Module):
         if self.reduction == "none":
             return losses
         return losses.mean() if self.reduction == "mean" else losses.sum()
+
+
+torch.serialization.add_safe_globals([SparseQuantileModel, CheckLoss])  # so that a saved module loads with weights_only

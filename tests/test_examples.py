@@ -1,3 +1,4 @@
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -5,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+
+from flower_app.engine import CONNECTION, simulation_engine
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
@@ -44,3 +47,17 @@ def test_the_meps_study_on_a_made_up_file_of_the_same_form(monkeypatch, capsys):
     (row,) = (line.split() for line in printed.splitlines() if line.startswith("OBDRV22"))
     assert float(row[2]) == pytest.approx(0.7, abs=0.06)
     assert Path("meps-loss.png").exists()
+
+
+def test_the_private_head_is_calibrated(monkeypatch, capsys):
+    printed = run("torch_head.py", "", monkeypatch, capsys)
+    assert float(printed.split("%")[0]) == pytest.approx(90, abs=3)
+
+
+@pytest.mark.flower
+def test_a_users_own_flower_app_runs_on_the_engine():
+    with simulation_engine() as engine:
+        engine.start(["flwr", "run", str(EXAMPLES / "own_flower_app"), CONNECTION, "--stream"], "run.log").wait(400)
+        printed = (engine.home / "run.log").read_text()
+    assert "16,000 rows at 2 sites" in printed
+    assert float(re.search(r"^emergency +(\S+)", printed, re.MULTILINE)[1]) == pytest.approx(2, abs=0.5)

@@ -12,7 +12,7 @@ from dpqr_torch.errors import InputError
 from dpqr_torch.schema import layout_of
 from dpqr_torch.sites import Table, absent
 from dpqr_torch.statistics import Rows
-from dpqr_torch.statistics.rows import Array, Indices, is_sparse, to_numpy
+from dpqr_torch.statistics.rows import Array, Floats, Indices, is_sparse, to_numpy
 from dpqr_torch.tables.encoding import Encoder
 from dpqr_torch.tables.sheet import Sheet
 
@@ -46,10 +46,15 @@ def as_matrix(x: Any, wanted: Sequence[str] | None = None, schema: str | None = 
         else:
             matrix = x if schema and isinstance(x, np.ndarray) else _numbers(x, "X")
         if matrix.ndim != 2:
-            raise InputError(f"X must have two axes, rows by columns, not shape {tuple(matrix.shape)}")
+            raise InputError(
+                f"X must have two axes, not shape {tuple(matrix.shape)}. Reshape your data to rows by columns."
+            )
         if schema is None:
             if wanted is not None and len(wanted) != matrix.shape[1]:
-                raise InputError(f"the fit has {len(wanted)} columns, and X has {matrix.shape[1]}")
+                raise InputError(
+                    f"X has {matrix.shape[1]} features, "
+                    f"but PrivateQuantileRegressor is expecting {len(wanted)} features as input"
+                )
             return matrix, numbered(matrix.shape[1])
         import pandas as pd
 
@@ -59,6 +64,10 @@ def as_matrix(x: Any, wanted: Sequence[str] | None = None, schema: str | None = 
     if schema is None and list(wanted or ()) == numbered(len(sheet.columns)) and absent(wanted or (), [*sheet.columns]):
         wanted = None  # the fit saw an array, so there are no names to go by
     return Encoder(sheet, layout_of(schema)).covariates(wanted=wanted)
+
+
+def as_vector(y: Any) -> Floats:
+    return to_numpy(_numbers(y, "y")).ravel()
 
 
 def site_labels(sites: Any, rows: int) -> tuple[list[str], Indices | None]:
@@ -105,6 +114,8 @@ def _numbers(values: Any, what: str) -> Array:
             array = np.where(pd.isna(array), np.nan, array.astype(object)).astype(np.float64)
     except (TypeError, ValueError, OverflowError):
         array = np.empty(0, object)
+    if array.dtype.kind == "c":
+        raise InputError(f"Complex data not supported: {what} must hold real numbers")
     if array.dtype.kind not in "biuf":
         raise InputError(f"{what} holds text or other values that are not numbers")
     return array

@@ -22,7 +22,7 @@ from dpqr_torch.statistics.rows import Floats, Indices
 SCORE_PART = 0.52
 _CURVATURE_PART = 0.32
 _NOISE_OVER_SAMPLING = 0.3  # the radius widens until the privacy noise is this fraction of the sampling error
-_LEAK_PART = 0.3  # of the fit's error; the rest is sampling error that the score shares
+_LEAK_PART = 0.08  # of the fit's error; the rest is sampling error that the score shares
 _LEAST_RADIUS = 0.9
 _DENSITY_VARIES = 0.2  # the least that a diagonal entry is expected to differ from one common density
 _LEAST_VARIANCE = 0.02  # of what the Gram matrix promised along a target's direction

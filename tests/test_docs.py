@@ -5,6 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from dpqr_torch import load
+from dpqr_torch.cli import main
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SNIPPETS = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES}
@@ -26,3 +29,14 @@ def test_links_lead_to_files_and_headings_that_exist(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.usefixtures("in_empty_folder")
+def test_the_quick_start_gives_what_it_says():
+    exec(SNIPPETS["quickstart.md"][0], {})
+    (commands,) = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "quickstart.md").read_text(), re.DOTALL)
+    for command in commands.splitlines():
+        assert main(command.split()[1:]) == 0
+    fit = load("result.json")
+    assert fit.coef_[:, 0] == pytest.approx([1040, 3450], rel=0.35)
+    assert Path("report.html").exists()

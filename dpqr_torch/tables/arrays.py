@@ -98,7 +98,10 @@ def _sparse_rows(x: Any, schema: str | None) -> Any:
 
 
 def _on_host(values: Any) -> Any:
-    return to_numpy(_numbers(values, "a tensor")) if is_torch_array(values) else np.asarray(values)
+    """Return an array. A list keeps each cell's own type, or one text would turn all its numbers into text."""
+    if is_torch_array(values):
+        return to_numpy(_numbers(values, "a tensor"))
+    return np.asarray(values, object if isinstance(values, list | tuple) else None)
 
 
 def _numbers(values: Any, what: str) -> Array:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Real
@@ -60,7 +60,9 @@ def distinct(cells: pd.Series[Any]) -> tuple[NDArray[np.intp], list[Any]]:
     try:
         positions, values = cells.factorize()
     except (TypeError, NotImplementedError):  # lists and the like, which are no numbers as text either
-        positions, values = cells.map(str, na_action="ignore").factorize()
+        positions, values = cells.map(
+            lambda cell: cell if isinstance(cell, Hashable) and not isinstance(cell, tuple) else str(cell)
+        ).factorize()
     return positions, [*values.tolist(), ""]
 
 

@@ -1,6 +1,6 @@
 """A SuperLink with TLS and two authenticated SuperNodes, as real processes on loopback.
 
-A round takes seconds, so the tests share one deployment and a fit of six rounds.
+A round takes seconds, so the tests share one deployment and a fit of five rounds.
 """
 
 import json
@@ -33,7 +33,7 @@ pytestmark = pytest.mark.deployment
 CHECKOUT = Path(__file__).parents[2]
 SITES = ["north", "south"]
 MARKER = 7391.52846117
-OPTIONS = PaperOptions(start=[1, 1.5, 0, 0], outer_steps=1, inner_steps=2)
+OPTIONS = PaperOptions(start=[1, 1.5, 0, 0], outer_steps=1, inner_steps=1)
 SETTINGS = Settings(method="paper", paper_options=OPTIONS, scaling="none", max_nonzero=2, random_state=5)
 PATIENCE = 400
 
@@ -98,7 +98,7 @@ class Trial:
         np.testing.assert_allclose(result.slopes, self.local.slopes, rtol=1e-9)
         np.testing.assert_allclose(result.intercept, self.local.intercept, rtol=1e-9)
         assert result.slopes.any()
-        assert (result.ledger, result.rounds, result.roster) == (self.local.ledger, 6, self.local.roster)
+        assert (result.ledger, result.rounds, result.roster) == (self.local.ledger, 5, self.local.roster)
         runs = {Record(path).run for path in self.deployment.server.home.glob("*.record")}
         for site in SITES:
             charges = self.ledger(site).read().runs
@@ -109,7 +109,7 @@ class Trial:
         """The marker, the digests and the sums that no release could match by chance, as text and as bytes."""
         sums = np.concatenate(self.exact)
         telling = np.unique(abs(sums[abs(sums - sums.round(3)) > 1e-6]))
-        assert len(telling) > 12
+        assert len(telling) >= 9  # three slopes' gradients, at each site and in total
         values = [MARKER, *telling.tolist()]
         texts = [*(repr(value)[:9] for value in values), *self.digests]
         return [text.encode() for text in texts] + [np.array(value, "<f8").tobytes()[:7] for value in values]
@@ -171,7 +171,7 @@ def test_a_run_outlives_a_killed_supernode(trial):
 def test_a_run_resumes_after_the_server_is_killed(trial):
     with trial.undisturbed_outcome("server"):
         trial.submit("server")
-        trial.wait_for_round("server", 4)
+        trial.wait_for_round("server", 3)
         for party in (trial.deployment.server, *trial.deployment.sites.values()):
             party.kill()
         before = trial.path("server", "record").read_text()

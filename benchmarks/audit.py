@@ -91,8 +91,13 @@ class Auditor:
         return value
 
 
-def neighbours(size):
-    """One row lies `size` deviations out in every column, with a response far below or far above the fit."""
+def neighbours(subject, size):
+    """One row lies `size` deviations out in every column, with an enormous response.
+
+    For one mechanism the response changes sign. For the whole fit the covariates do, which moves more of its releases.
+    """
+    if subject == "fit":
+        return [s.Rows(np.r_[X, np.full((1, 8), side * size)], np.r_[Y, 1e9]) for side in (-1, 1)]
     return [s.Rows(np.r_[X, size * (-1.0) ** np.arange(8)[None]], np.r_[Y, side]) for side in (-1e9, 1e9)]
 
 
@@ -130,7 +135,7 @@ def unclipped(self, block, design):
 
 
 def batch(subject, build, size, index):
-    worlds, factor = neighbours(size), 0.1 if build == "a tenth of the noise" else 1.0
+    worlds, factor = neighbours(subject, size), 0.1 if build == "a tenth of the noise" else 1.0
     broken = mock.patch.object(s.Weighting, "_weigh", unclipped) if build == "no clipping" else contextlib.nullcontext()
     with broken:
         return [
@@ -161,17 +166,17 @@ def audit(subject, build, size, runs):
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=400, help="of the whole fit, in each world")
+    parser.add_argument("--runs", type=int, default=200, help="of the whole fit, in each world")
     runs = parser.parse_args().runs
     plan = [
         *(
-            (name, build, 2.0, 4 * runs)
+            (name, build, 2.0, (10 if name == "crossing" else 2) * runs)
             for name in ("gaussian", "crossing", "largest", "peel")
             for build in ("as shipped", "a tenth of the noise")
         ),
-        ("fit", "as shipped", 1.0, runs),
+        ("fit", "as shipped", 1.6, runs),
         ("fit", "as shipped", 1000.0, runs // 4),
-        ("fit", "a tenth of the noise", 1.0, runs // 2),
+        ("fit", "a tenth of the noise", 1.6, runs),
         ("fit", "no clipping", 1000.0, runs // 4),
     ]
     bounds = [audit(*case) for case in plan]

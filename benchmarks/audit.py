@@ -15,13 +15,13 @@ from common import print_table, resumable
 from scipy import special, stats
 
 from dpqr_torch import statistics as s
-from dpqr_torch.coordinator import Coordinator
-from dpqr_torch.designs import paper_design
+from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.privacy.accounting import rho_for
 from dpqr_torch.privacy.gate import Gate
 from dpqr_torch.privacy.ledger import Ledger
 from dpqr_torch.privacy.noise import SecureNoise
 from dpqr_torch.settings import Settings
+from dpqr_torch.simulation.designs import paper_design
 from dpqr_torch.sites import Roster
 from dpqr_torch.statistics import wire
 

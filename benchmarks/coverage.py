@@ -14,7 +14,7 @@ from common import FIGURES, print_table, resumable
 from scipy import stats
 
 from dpqr_torch import PrivateQuantileRegressor
-from dpqr_torch.designs import ERROR_LAWS, paper_design, paper_response, paper_truth
+from dpqr_torch.simulation.designs import ERROR_LAWS, paper_design, paper_response, paper_truth
 
 SIZES, QUANTILES = (5_000, 20_000), (0.5, 0.8)
 NON_ZERO, ZERO, WEAK = 2, 99, 0.025

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import tomli_w
 
-from dpqr_torch.designs import demo_table
+from dpqr_torch.simulation.designs import demo_table
 from flower_app.rehearsal import Rehearsal, rehearsal
 from flower_app.status import StatusFile
 

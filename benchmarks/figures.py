@@ -11,10 +11,10 @@ from printed import EPSILONS, PRINTED
 from scipy import stats
 
 from dpqr_torch import PaperOptions, noisy_hard_threshold
-from dpqr_torch.coordinator import Coordinator
-from dpqr_torch.designs import ERROR_LAWS, paper_design, paper_truth
+from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.privacy.accounting import epsilon_for, rho_for
 from dpqr_torch.settings import Settings
+from dpqr_torch.simulation.designs import ERROR_LAWS, paper_design, paper_truth
 from dpqr_torch.sites import Roster
 from dpqr_torch.statistics import Rows, wire
 from dpqr_torch.tables.arrays import numbered

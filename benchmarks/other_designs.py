@@ -11,7 +11,7 @@ import numpy as np
 from common import l2_error, print_table, resumable
 
 from dpqr_torch import PrivateQuantileRegressor
-from dpqr_torch.designs import paper_design, paper_response, paper_truth
+from dpqr_torch.simulation.designs import paper_design, paper_response, paper_truth
 
 DESIGNS = {
     "random support and signs": {},

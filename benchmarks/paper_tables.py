@@ -11,7 +11,7 @@ from common import l2_error, print_table, resumable
 from printed import EPSILONS, PRINTED
 
 from dpqr_torch import PrivateQuantileRegressor
-from dpqr_torch.designs import ERROR_LAWS, paper_design, paper_response
+from dpqr_torch.simulation.designs import ERROR_LAWS, paper_design, paper_response
 
 
 def run(rows: int, seed: int) -> list[dict]:

@@ -9,7 +9,7 @@ from common import l2_error, print_table
 from scipy import sparse
 
 from dpqr_torch import PrivateQuantileRegressor
-from dpqr_torch.designs import paper_response, paper_truth
+from dpqr_torch.simulation.designs import paper_response, paper_truth
 
 CHUNK = 2_000
 

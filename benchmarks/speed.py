@@ -15,8 +15,8 @@ import numpy as np
 from common import print_table
 
 from dpqr_torch import PrivateQuantileRegressor
-from dpqr_torch.designs import paper_design
 from dpqr_torch.protocol.inference.clime import clime
+from dpqr_torch.simulation.designs import paper_design
 
 PENALTY = 0.01
 CONQUER = """

@@ -5,9 +5,9 @@ import time
 from common import print_table
 
 from dpqr_torch.cli import main as dpqr
-from dpqr_torch.coordinator import Coordinator
-from dpqr_torch.designs import DEMO_ROWS, demo_table
+from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.settings import Settings
+from dpqr_torch.simulation.designs import DEMO_ROWS, demo_table
 from dpqr_torch.sites import Roster
 from dpqr_torch.statistics import wire
 

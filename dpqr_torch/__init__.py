@@ -28,15 +28,20 @@ __all__ = [
     "noisy_hard_threshold",
     "pseudo_data",
 ]
-_LIGHTEST_FIRST = ("errors", "schema", "settings", "functional", "estimator", "module")
+_HOMES = {
+    "errors": ("InputError", "PrivacyWarning", "RunError"),
+    "estimator": ("PrivateQuantileRegressor", "load"),
+    "functional": ("noisy_hard_threshold", "pseudo_data"),
+    "module": ("CheckLoss", "SparseQuantileModel"),
+    "schema": ("Schema",),
+    "settings": ("PaperOptions",),
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        for home in _LIGHTEST_FIRST:
-            module = import_module(f"{__name__}.{home}")
-            if name in vars(module):
-                return vars(module)[name]
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -13,17 +13,18 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import DataConversionWarning, NotFittedError
 
-from dpqr_torch.coordinator import Coordinator
+from dpqr_torch.engine.coordinator import Coordinator
+from dpqr_torch.engine.local import run_local
 from dpqr_torch.errors import InputError, PrivacyWarning
-from dpqr_torch.intervals import decision_table, interval_table
-from dpqr_torch.local import run_local
 from dpqr_torch.privacy.ledger import Ledger
-from dpqr_torch.result import Result, write_whole
+from dpqr_torch.results.intervals import decision_table, interval_table
+from dpqr_torch.results.result import Result
+from dpqr_torch.results.summary import summarise
 from dpqr_torch.schema import Schema, layout_of
 from dpqr_torch.settings import PaperOptions, Settings, check_number
 from dpqr_torch.sites import Roster, SiteInfo
 from dpqr_torch.statistics.rows import Array, Floats, to_numpy
-from dpqr_torch.summary import summarise
+from dpqr_torch.storage import write_whole
 from dpqr_torch.tables.arrays import as_matrix, as_table, as_vector, numbered, site_labels
 from dpqr_torch.tables.loaders import named_sources, read_sources
 

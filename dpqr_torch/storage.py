@@ -1,10 +1,11 @@
-"""Private files that must outlive a crash."""
+"""Files that are written whole or not at all, and the versioned JSON in them."""
 
 from __future__ import annotations
 
 import json
 import os
 import tempfile
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,9 +15,12 @@ from dpqr_torch.errors import InputError
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """Open a file that only its owner can read. It replaces `path` once all of it is on the disk."""
-    handle, draft = tempfile.mkstemp(prefix=f".{path.name}.", dir=path.parent)
+def replacing(path: Path, private: bool = True) -> Iterator[IO[bytes]]:
+    """Open a file that replaces `path` once all of it is on the disk. Only its owner can read a `private` one."""
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    handle = os.open(
+        draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0), 0o600 if private else 0o666
+    )
     try:
         with os.fdopen(handle, "wb") as file:
             yield file
@@ -24,7 +28,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         os.replace(draft, path)
     finally:
-        Path(draft).unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)
     if os.name == "posix":  # the new name is durable only once its folder is
         folder = os.open(path.parent, os.O_RDONLY)
         try:
@@ -33,10 +37,26 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             os.close(folder)
 
 
-def write_stored(path: Path, kind: str, version: int, fields: dict[str, Any], indent: int | None = None) -> None:
+def check_writable(path: Path) -> None:
+    """Fail now, rather than after the budget is spent, if `path` cannot be written."""
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def write_whole(path: Path, text: str, private: bool = False) -> None:
+    with replacing(path, private) as file:
+        file.write(text.encode())
+
+
+def write_stored(
+    path: Path, kind: str, version: int, fields: dict[str, Any], indent: int | None = None, private: bool = True
+) -> None:
     text = json.dumps({"format": f"dpqr-{kind}", "version": version, **fields}, indent=indent, allow_nan=False)
-    with replacing(path) as file:
-        file.write(text.encode() + b"\n")
+    write_whole(path, text + "\n", private)
 
 
 def parse_stored(text: bytes, path: Path, kind: str, version: int) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import tomli_w
 
 import dpqr_torch
 from dpqr_torch.errors import InputError, RunError
-from dpqr_torch.result import Result
+from dpqr_torch.results.result import Result
 from dpqr_torch.settings import Settings
 from dpqr_torch.tables.files import SiteFiles
 from flower_app.config import to_config

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from flwr.app import Context
 
-from dpqr_torch.cache import cached_table
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.consent import rows_digest
 from dpqr_torch.sites import Table
 from dpqr_torch.statistics import Rows
+from dpqr_torch.tables.cache import cached_table
 from flower_app.node_config import is_simulated, node_path, state_folder
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def _on_device(table: Table, device: str) -> Table:
 @lru_cache(maxsize=1024)
 def _part(run: int, files: SiteFiles | None, node: int, nodes: int) -> tuple[Table, str]:
     if files is None:
-        from dpqr_torch.designs import demo_table
+        from dpqr_torch.simulation.designs import demo_table
 
         table = demo_table(node, nodes)
     else:

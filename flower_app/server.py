@@ -15,9 +15,9 @@ from flwr.superlink.grid import InMemoryGrid
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.estimator import PrivateQuantileRegressor
-from dpqr_torch.result import check_writable
 from dpqr_torch.settings import check_number
 from dpqr_torch.sites import repeated
+from dpqr_torch.storage import check_writable
 from flower_app.config import settings_from, sites_from
 from flower_app.status import StatusFile
 from flower_app.strategy import DPQRStrategy

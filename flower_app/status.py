@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from dpqr_torch.errors import InputError, RunError
-from dpqr_torch.result import write_whole
+from dpqr_torch.storage import write_whole
 
 
 @dataclass

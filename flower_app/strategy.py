@@ -14,12 +14,12 @@ from flwr.common import log
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
 
-from dpqr_torch.coordinator import Coordinator
+from dpqr_torch.engine.coordinator import Coordinator
+from dpqr_torch.engine.record import Record, RecordedCoordinator, open_record
 from dpqr_torch.errors import InputError, RunError
 from dpqr_torch.estimator import PrivateQuantileRegressor, adopt, settings_of
 from dpqr_torch.privacy.consent import HANDSHAKE_ROUND, Terms
 from dpqr_torch.privacy.lasting import Cost, new_run_id
-from dpqr_torch.record import Record, RecordedCoordinator, open_record
 from dpqr_torch.settings import check_number, check_whole
 from dpqr_torch.sites import repeated
 from dpqr_torch.statistics import wire

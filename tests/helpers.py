@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import linprog
 
-from dpqr_torch.coordinator import Coordinator
+from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster
 from dpqr_torch.tables.arrays import numbered

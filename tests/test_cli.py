@@ -7,7 +7,7 @@ from helpers import coefficients
 from dpqr_torch import PrivateQuantileRegressor, load
 from dpqr_torch.cli import main
 from dpqr_torch.privacy.gate import Gate
-from dpqr_torch.summary import printable
+from dpqr_torch.results.summary import printable
 
 FIT = ["--response", "cost", "--epsilon", "1", "--seed", "5"]
 

@@ -10,7 +10,7 @@ from helpers import coefficients, coordinator_for, raw_table
 from scipy import sparse
 
 from dpqr_torch import InputError, PaperOptions, PrivateQuantileRegressor, RunError, load
-from dpqr_torch.local import run_local
+from dpqr_torch.engine.local import run_local
 from dpqr_torch.privacy.gate import Gate
 from dpqr_torch.statistics import Rows
 
@@ -157,7 +157,7 @@ def test_every_stored_format_still_opens(path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("\x80 pickle", "not JSON"),
+        ("\x80 pickle", "not a dpqr result"),
         ("[]", "not a dpqr result"),
         ('{"format": "dpqr-result", "version": 99}', "format version 99"),
         ('{"format": "dpqr-result", "version": 1}', "damaged"),

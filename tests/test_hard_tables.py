@@ -10,7 +10,7 @@ from helpers import check_loss, coefficients, raw_table
 
 from dpqr_torch import PrivacyWarning, PrivateQuantileRegressor, Schema
 from dpqr_torch.cli import main
-from dpqr_torch.coordinator import Coordinator
+from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster
 from dpqr_torch.statistics import Rows, wire

@@ -5,7 +5,7 @@ from helpers import check_loss
 from torch import nn
 
 from dpqr_torch import CheckLoss, InputError, PrivateQuantileRegressor, SparseQuantileModel
-from dpqr_torch.designs import paper_design
+from dpqr_torch.simulation.designs import paper_design
 
 X, Y, _ = paper_design(8000, 12)
 

@@ -3,8 +3,8 @@ import math
 import pytest
 
 from dpqr_torch.cli import main
-from dpqr_torch.planning import Scenario
 from dpqr_torch.settings import Settings
+from dpqr_torch.simulation.planning import Scenario
 
 
 def test_without_noise_the_outlook_is_that_of_the_textbook():

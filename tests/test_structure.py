@@ -46,7 +46,7 @@ def test_only_the_gate_draws_privacy_noise():
         "dpqr_torch/privacy/noise.py",
         "dpqr_torch/privacy/lasting.py",  # a run's name
         "flower_app/messages.py",  # a salt
-        "dpqr_torch/designs.py",  # simulated data
+        "dpqr_torch/simulation/designs.py",  # simulated data
         "dpqr_torch/protocol/inference/band.py",  # public multipliers for a released covariance
     }
 

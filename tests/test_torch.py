@@ -18,8 +18,8 @@ from torch.utils.data import (
 )
 
 from dpqr_torch import InputError, PrivateQuantileRegressor
-from dpqr_torch.designs import paper_design
 from dpqr_torch.privacy.gate import Gate
+from dpqr_torch.simulation.designs import paper_design
 
 X, Y = (torch.tensor(part, dtype=torch.float32) for part in paper_design(3000, 8)[:2])
 DATA, FIRST, SECOND = TensorDataset(X, Y), TensorDataset(X[:1000], Y[:1000]), TensorDataset(X[1000:], Y[1000:])

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from dpqr_torch.coordinator import Coordinator
+from dpqr_torch.engine.coordinator import Coordinator
+from dpqr_torch.engine.local import run_local
 from dpqr_torch.errors import InputError
-from dpqr_torch.local import run_local
 from dpqr_torch.privacy.lasting import Cost, LastingLedger, new_run_id
-from dpqr_torch.result import Result
+from dpqr_torch.results.result import Result
 from dpqr_torch.settings import Settings, check_number
 from dpqr_torch.sites import Roster, Table
 from dpqr_torch.tables.files import SiteFiles

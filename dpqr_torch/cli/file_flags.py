@@ -33,7 +33,7 @@ def site_files(arguments: argparse.Namespace) -> SiteFiles:
 
 def check_output(out: Path | None, inputs: Iterable[Path | None]) -> None:
     """Fail before any work if `out` cannot be written, or is one of the inputs."""
-    from dpqr_torch.result import check_writable
+    from dpqr_torch.storage import check_writable
 
     if out is not None:
         check_writable(out)
@@ -43,7 +43,7 @@ def check_output(out: Path | None, inputs: Iterable[Path | None]) -> None:
 
 def emit(text: str, out: Path | None) -> None:
     """Write `text` as UTF-8 to the file, or to standard output if there is none."""
-    from dpqr_torch.result import write_whole
+    from dpqr_torch.storage import write_whole
 
     if out is None:
         sys.stdout.buffer.write(text.encode())

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.result import Result
+from dpqr_torch.results.result import Result
 from dpqr_torch.sites import absent, listing
 
 _INFERRED = ["estimate", "std_error", "lower", "upper", "band_lower", "band_upper", "p_value"]

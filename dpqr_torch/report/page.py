@@ -17,9 +17,9 @@ from matplotlib.figure import Figure
 from dpqr_torch import __version__
 from dpqr_torch.report.coefficients import coefficient_table, leading_terms
 from dpqr_torch.report.plots import MOST_DRAWN, confidence, forest_plot, quantile_plot
-from dpqr_torch.result import Result
+from dpqr_torch.results.result import Result
+from dpqr_torch.results.summary import printable
 from dpqr_torch.schema import layout_of
-from dpqr_torch.summary import printable
 
 _MOST_LISTED = 100
 _TELLING_EPSILON = 10  # beyond this, the factor e^epsilon reassures nobody

@@ -15,8 +15,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dpqr_torch.report.coefficients import coefficient_table, terms_to_draw
-from dpqr_torch.result import Result
-from dpqr_torch.summary import printable
+from dpqr_torch.results.result import Result
+from dpqr_torch.results.summary import printable
 
 MOST_DRAWN = 20
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from dpqr_torch.results.summary import printable, text_table
 from dpqr_torch.sites import SiteInfo, listing
-from dpqr_torch.summary import printable, text_table
 from dpqr_torch.tables.encoding import Encoder
 
 _LONGEST_EXAMPLE = 30

@@ -14,6 +14,7 @@ from dpqr_torch.tables.sheet import Sheet, check_distinct
 
 HEADER_WITHIN = 50  # rows from the top
 
+_WIDER_THAN_A_TITLE = 3
 _CHUNK_CELLS = 2**18
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum):?")
 
@@ -30,14 +31,16 @@ class Header(NamedTuple):
 def find_header(top: Iterable[Sequence[str]], known: Collection[str]) -> Header | None:
     """Return the first row that names a `known` column and one more, so that no record can take its place.
 
-    A lone name is a title, unless no such row follows.
+    A lone name is a title, unless no such row follows. A row under one that is as wide is a record,
+    even if one of its values is the name that was asked for.
     """
-    wanted, lone = {folded(name) for name in known}, None
+    wanted, lone, widest = {folded(name) for name in known}, None, 0
     for position, row in enumerate(top):
         check_width(len(row))
         filled = [folded(cell) for cell in row if cell.strip()]
         header = Header(position, [tidy(cell) for cell in row], len(wanted.intersection(filled)), len(filled))
-        if header.known or (filled and not wanted):
+        above, widest = widest, max(widest, header.named)
+        if (header.known or (filled and not wanted)) and above < max(header.named, _WIDER_THAN_A_TITLE):
             if header.named > 1:
                 return header
             lone = lone or header

@@ -14,11 +14,11 @@ import pandas as pd
 import pytest
 
 from dpqr_torch import PaperOptions
-from dpqr_torch.coordinator import Coordinator
+from dpqr_torch.engine.coordinator import Coordinator
+from dpqr_torch.engine.record import Record
 from dpqr_torch.privacy.consent import rows_digest
 from dpqr_torch.privacy.lasting import LastingLedger
-from dpqr_torch.record import Record
-from dpqr_torch.result import Result
+from dpqr_torch.results.result import Result
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster
 from dpqr_torch.statistics import wire

@@ -11,8 +11,8 @@ import pytest
 from deployment.federation import Killed
 
 from dpqr_torch import InputError
+from dpqr_torch.engine.record import Record, open_record
 from dpqr_torch.privacy.gate import Gate
-from dpqr_torch.record import Record, open_record
 
 pytestmark = pytest.mark.deployment
 

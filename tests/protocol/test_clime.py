@@ -4,8 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from dpqr_torch.designs import paper_design
 from dpqr_torch.protocol.inference.clime import clime, clime_rows
+from dpqr_torch.simulation.designs import paper_design
 
 
 def plain_row(matrix, tolerance, row):

@@ -14,9 +14,9 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from dpqr_torch import InputError, PaperOptions, PrivacyWarning, PrivateQuantileRegressor, load
-from dpqr_torch.designs import paper_design
-from dpqr_torch.local import run_local
+from dpqr_torch.engine.local import run_local
 from dpqr_torch.privacy.gate import Gate
+from dpqr_torch.simulation.designs import paper_design
 from dpqr_torch.statistics import Rows
 
 X, Y, TRUTH = paper_design(12_000, 80, errors="normal")

@@ -8,7 +8,7 @@ import torch
 from helpers import check_loss, coefficients, exact_fit, raw_table
 
 from dpqr_torch import InputError, PaperOptions, PrivateQuantileRegressor, noisy_hard_threshold, pseudo_data
-from dpqr_torch.designs import paper_design
+from dpqr_torch.simulation.designs import paper_design
 
 X, Y, TRUTH = paper_design(6000, 20, errors="normal")
 DESIGN = np.c_[np.ones(6000), X]

@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dpqr_torch import PrivacyWarning, PrivateQuantileRegressor
-from dpqr_torch.designs import paper_design
-from dpqr_torch.local import run_local
+from dpqr_torch.engine.local import run_local
 from dpqr_torch.privacy.gate import Gate
 from dpqr_torch.privacy.ledger import Ledger
 from dpqr_torch.protocol.scaling import declared, describe
 from dpqr_torch.protocol.study import Study
+from dpqr_torch.simulation.designs import paper_design
 from dpqr_torch.statistics import Rows
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dpqr_torch import InputError
 from dpqr_torch.tables.arrays import as_table
 from dpqr_torch.tables.files import SiteFiles
 
@@ -22,3 +23,9 @@ def test_an_odd_cell_leaves_its_column_as_it_was(odd):
     x = pd.DataFrame({"dose": pd.Series([odd, 2.5, 3.5], dtype=object)})
     rows = as_table("a", x, ["?", 0.5, 1.5], schema=LENIENT).rows(["dose"])
     np.testing.assert_array_equal(np.c_[rows.x, rows.y], [[np.nan, np.nan], [2.5, 0.5], [3.5, 1.5]])
+
+
+def test_a_response_named_like_a_value_does_not_make_that_record_the_header(tmp_path):
+    (tmp_path / "a.csv").write_text("age,name,cost\n50,Secret,yes\n60,Other,no\n")
+    with pytest.raises(InputError, match="no column 'yes'"):
+        SiteFiles((tmp_path / "a.csv",), "yes").read()

@@ -22,9 +22,9 @@ def run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
     from dpqr_torch.cli.engines import run_engine
-    from dpqr_torch.designs import DEMO_COLUMNS, DEMO_ROWS, demo_table, paper_truth
+    from dpqr_torch.results.summary import text_table
     from dpqr_torch.settings import Settings, check_whole
-    from dpqr_torch.summary import text_table
+    from dpqr_torch.simulation.designs import DEMO_COLUMNS, DEMO_ROWS, demo_table, paper_truth
 
     sites = check_whole("sites", arguments.sites, 1)
     settings = Settings(epsilon=arguments.epsilon, delta=1 / DEMO_ROWS, scaling="none", random_state=arguments.seed)

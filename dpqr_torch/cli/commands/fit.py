@@ -47,7 +47,7 @@ def register(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from dpqr_torch.cli.engines import run_engine
-    from dpqr_torch.summary import summarise
+    from dpqr_torch.results.summary import summarise
 
     settings = _settings(arguments)
     files = site_files(arguments)

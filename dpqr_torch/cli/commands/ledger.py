@@ -16,7 +16,7 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from dpqr_torch.privacy.accounting import epsilon_for
     from dpqr_torch.privacy.lasting import LastingLedger, epsilon_left
-    from dpqr_torch.summary import text_table
+    from dpqr_torch.results.summary import text_table
 
     account = LastingLedger(arguments.file).read()
     rows = [

@@ -34,9 +34,9 @@ def run(arguments: argparse.Namespace) -> None:
     from rich.console import Console
     from rich.progress import track
 
-    from dpqr_torch.planning import Scenario
+    from dpqr_torch.results.summary import text_table
     from dpqr_torch.settings import Settings, check_whole, parse_quantile
-    from dpqr_torch.summary import text_table
+    from dpqr_torch.simulation.planning import Scenario
 
     scenario = Scenario(arguments.rows, arguments.columns, arguments.sparsity, arguments.signal)
     runs, intervals = check_whole("runs", arguments.runs, 1), not arguments.no_inference

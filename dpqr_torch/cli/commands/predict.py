@@ -21,8 +21,8 @@ def register(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from dpqr_torch.export import csv_text
-    from dpqr_torch.result import Result
+    from dpqr_torch.results.export import csv_text
+    from dpqr_torch.results.result import Result
     from dpqr_torch.schema import layout_of
     from dpqr_torch.sites import absent, listing, matched
     from dpqr_torch.tables.encoding import Encoder

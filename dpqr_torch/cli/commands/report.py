@@ -20,10 +20,10 @@ def register(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from dpqr_torch.export import csv_text
     from dpqr_torch.report.coefficients import coefficient_table
     from dpqr_torch.report.page import render
-    from dpqr_torch.result import Result
+    from dpqr_torch.results.export import csv_text
+    from dpqr_torch.results.result import Result
 
     result = Result.load(arguments.result)
     for out in (arguments.out, arguments.csv):

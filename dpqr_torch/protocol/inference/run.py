@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dpqr_torch.intervals import Intervals
 from dpqr_torch.protocol.inference import band
 from dpqr_torch.protocol.inference.bandwidth import find_window, has_ties, window_mass
 from dpqr_torch.protocol.inference.block import block_limit, find_neighbours, measure_block
@@ -27,6 +26,7 @@ from dpqr_torch.protocol.response import Location
 from dpqr_torch.protocol.scaling import Scaling, describe
 from dpqr_torch.protocol.study import Purse, Rounds, Study, nothing, together
 from dpqr_torch.protocol.working import WorkingFit
+from dpqr_torch.results.intervals import Intervals
 from dpqr_torch.settings import PaperOptions, Settings
 from dpqr_torch.statistics import Predictor, Remainders, Weighting
 from dpqr_torch.statistics.rows import Floats, Indices

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpqr_torch.designs import paper_design
 from dpqr_torch.errors import InputError, PrivacyWarning
 from dpqr_torch.estimator import PrivateQuantileRegressor
 from dpqr_torch.settings import Settings, check_number, check_whole
+from dpqr_torch.simulation.designs import paper_design
 
 MOST_CELLS = 10**9
 

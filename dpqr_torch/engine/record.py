@@ -20,14 +20,13 @@ from filelock import FileLock, Timeout
 from numpy.typing import NDArray
 
 from dpqr_torch import __version__
-from dpqr_torch.coordinator import Coordinator
+from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.errors import InputError, RunError
 from dpqr_torch.privacy.lasting import new_run_id
-from dpqr_torch.result import check_writable
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster, listing
 from dpqr_torch.statistics import wire
-from dpqr_torch.storage import parse_stored, write_stored
+from dpqr_torch.storage import check_writable, parse_stored, write_stored
 
 _KIND, _VERSION = "record", 1
 

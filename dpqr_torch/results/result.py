@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import json
 import math
 import os
-import tempfile
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,18 +11,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.intervals import Intervals
 from dpqr_torch.privacy.ledger import Ledger, Release
+from dpqr_torch.results.intervals import Intervals
 from dpqr_torch.schema import layout_of
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster
 from dpqr_torch.statistics.rows import Array, Floats, to_numpy
+from dpqr_torch.storage import parse_stored, write_stored
 
 if TYPE_CHECKING:
     from dpqr_torch.privacy.gate import Gate
     from dpqr_torch.protocol.run import Coefficients
 
-FORMAT = "dpqr-result"
 VERSION = 1
 
 
@@ -73,23 +71,14 @@ class Result:
     def save(self, path: str | os.PathLike[str]) -> None:
         fields = asdict(self)
         del fields["settings"]["random_state"]
-        text = json.dumps(_plain({"format": FORMAT, "version": VERSION, **fields}), indent=1, allow_nan=False)
-        write_whole(Path(path), text + "\n")
+        write_stored(Path(path), "result", VERSION, _plain(fields), indent=1, private=False)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Result:
         try:
-            fields = json.loads(Path(path).read_text(encoding="utf-8"))
+            fields = parse_stored(Path(path).read_bytes(), Path(path), "result", VERSION)
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from None
-        except ValueError:
-            raise InputError(f"{path} is not a dpqr result: it is not JSON") from None
-        if not isinstance(fields, dict) or fields.get("format") != FORMAT:
-            raise InputError(f"{path} is not a dpqr result")
-        if fields.get("version") != VERSION:
-            raise InputError(
-                f"{path} has format version {fields.get('version')!r}, and this dpqr-torch reads version {VERSION}"
-            )
         try:
             return cls._from_fields(fields)
         except (KeyError, TypeError, ValueError) as error:
@@ -115,26 +104,6 @@ class Result:
             tuple(fields["warnings"]),
             tuple(map(Intervals.from_fields, fields.get("intervals", ()))),
         )
-
-
-def check_writable(path: Path) -> None:
-    """Fail now, rather than after the budget is spent, if `path` cannot be written."""
-    if path.is_dir():
-        raise InputError(f"cannot write {path}: it is a folder")
-    try:
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-
-
-def write_whole(path: Path, text: str) -> None:
-    """Replace the file in one move, so that a failure leaves the old one whole."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    try:
-        draft.write_text(text, encoding="utf-8")
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _plain(value: Any) -> Any:

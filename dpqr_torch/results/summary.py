@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dpqr_torch.intervals import Intervals
-from dpqr_torch.result import Result
+from dpqr_torch.results.intervals import Intervals
+from dpqr_torch.results.result import Result
 from dpqr_torch.sites import listing
 
 _LONGEST_TABLE = 40

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from dpqr_torch.coordinator import Coordinator
-from dpqr_torch.result import Result
+from dpqr_torch.engine.coordinator import Coordinator
+from dpqr_torch.results.result import Result
 from dpqr_torch.statistics import Rows, wire
 
 

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from dpqr_torch.errors import RunError
 from dpqr_torch.privacy.gate import Gate
-from dpqr_torch.protocol.run import make_plan, public_warnings, run_protocol
+from dpqr_torch.protocol.plan import make_plan, public_warnings
+from dpqr_torch.protocol.run import run_protocol
 from dpqr_torch.protocol.study import Study
-from dpqr_torch.result import Result
+from dpqr_torch.results.result import Result
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster, absent, listing
 from dpqr_torch.statistics import Statistic, wire

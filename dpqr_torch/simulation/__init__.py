@@ -1,0 +1,1 @@
+"""Simulated data, for the demo and for planning. No real row is read here."""

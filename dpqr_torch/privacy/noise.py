@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cache, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,33 +23,31 @@ class Noise(Protocol):
         """For each row of scores, return where the largest are after Gumbel noise, best first."""
 
 
+@cache  # OpenDP's descriptors take longer to build than most draws do
 class SecureNoise:
-    """OpenDP's exact samplers, fed by a cryptographic generator."""
+    """OpenDP's exact samplers, fed by a cryptographic generator. It holds no random state of its own."""
 
     def __init__(self) -> None:
         from opendp import domains, measurements, measures, metrics, mod
 
         mod.enable_features("contrib")
-        self._domains, self._make, self._metrics = domains, measurements, metrics
-        self._zcdp = measures.zero_concentrated_divergence()
+        self._make, self._zcdp = measurements, measures.zero_concentrated_divergence()
+        self._vectors = cache(partial(domains.vector_domain, domains.atom_domain(T=float, nan=False)))
+        self._l1, self._l2 = metrics.l1_distance(T=float), metrics.l2_distance(T=float)
+        self._linf = metrics.linf_distance(T=float)
 
     def gaussian(self, values: Floats, scale: float) -> Floats:
-        return self._add(self._make.make_gaussian, self._metrics.l2_distance, values, scale)
+        return self._add(self._make.make_gaussian, self._l2, values, scale)
 
     def laplace(self, values: Floats, scale: float) -> Floats:
-        return self._add(self._make.make_laplace, self._metrics.l1_distance, values, scale)
+        return self._add(self._make.make_laplace, self._l1, values, scale)
 
     def top(self, scores: Floats, count: int, scale: float) -> Indices:
-        metric = self._metrics.linf_distance(T=float)
-        pick = self._make.make_noisy_top_k(self._vectors(), metric, self._zcdp, count, scale)
+        pick = self._make.make_noisy_top_k(self._vectors(), self._linf, self._zcdp, count, scale)
         return np.array([pick(np.ascontiguousarray(row)) for row in scores], np.intp)
 
-    def _vectors(self, size: int | None = None) -> Any:
-        return self._domains.vector_domain(self._domains.atom_domain(T=float, nan=False), size)
-
     def _add(self, make: Any, metric: Any, values: Floats, scale: float) -> Floats:
-        grid = math.floor(math.log2(scale)) - _GRID_BITS
-        add = make(self._vectors(values.size), metric(T=float), scale, k=grid)
+        add = make(self._vectors(values.size), metric, scale, k=math.floor(math.log2(scale)) - _GRID_BITS)
         return np.reshape(add(np.ascontiguousarray(values).ravel()), values.shape)
 
 

@@ -176,7 +176,7 @@ def main() -> None:
         ),
         ("fit", "as shipped", 1.6, runs),
         ("fit", "as shipped", 1000.0, runs // 4),
-        ("fit", "a tenth of the noise", 1.6, runs),
+        ("fit", "a tenth of the noise", 1.6, 3 * runs),
         ("fit", "no clipping", 1000.0, runs // 4),
     ]
     bounds = [audit(*case) for case in plan]

@@ -1,7 +1,7 @@
 """Time, as ratios within one run, at 20,000 rows and 500 columns with secure noise.
 
 Run it with OMP_NUM_THREADS=1. It times the non-private peers that it finds: R's conquer (Debian's
-r-cran-conquer), skglm, and quantes (install that one with --no-deps).
+r-cran-conquer), skglm, and quantes (install that one with --no-deps, beside cvxopt).
 """
 
 import importlib.util

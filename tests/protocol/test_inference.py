@@ -1,4 +1,4 @@
-"""Intervals against simulated truths and statsmodels. benchmarks/coverage.py has the large runs."""
+"""Intervals against simulated truths and statsmodels. benchmarks/intervals.py has the large runs."""
 
 import math
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from dpqr_torch.schema import Schema
     from dpqr_torch.settings import PaperOptions
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CheckLoss",
     "InputError",

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from flower_app.client import make_client_app
-    from flower_app.strategy import DPQRStrategy
+    from flower_app.coordinator.strategy import DPQRStrategy
 
 __all__ = ["DPQRStrategy", "make_client_app"]
-_HOMES = {"DPQRStrategy": "strategy", "make_client_app": "client"}
+_HOMES = {"DPQRStrategy": "coordinator.strategy", "make_client_app": "client"}
 
 
 def __getattr__(name: str) -> Any:

@@ -17,8 +17,8 @@ from dpqr_torch.privacy.consent import Consent, Terms, rows_digest
 from dpqr_torch.sites import Table
 from dpqr_torch.statistics import wire
 from flower_app import messages
-from flower_app.node_config import consent_of, is_simulated
-from flower_app.node_data import Source, source_of
+from flower_app.site.data import Source, source_of
+from flower_app.site.rules import consent_of, is_simulated
 
 _Handler = Callable[[RecordDict, Terms, Source, Consent], RecordDict]
 

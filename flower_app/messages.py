@@ -17,7 +17,7 @@ from dpqr_torch.sites import SiteInfo
 from dpqr_torch.statistics import Statistic, wire
 from dpqr_torch.statistics.rows import Floats
 
-PROTOCOL = 1
+PROTOCOL = 2
 """Changes whenever a message or a statistic changes its meaning."""
 
 REFUSED, FAILED = 1001, 1002  # a client's error codes, clear of Flower's own; only a failure is worth a retry

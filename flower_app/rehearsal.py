@@ -21,7 +21,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 
 from dpqr_torch.errors import RunError
 from dpqr_torch.storage import replacing
-from flower_app.engine import CONNECTION, Processes, free_port
+from flower_app.launch.processes import CONNECTION, Processes, free_port
 
 _REGISTER_SECONDS = 120
 

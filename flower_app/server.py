@@ -19,8 +19,8 @@ from dpqr_torch.settings import check_number
 from dpqr_torch.sites import repeated
 from dpqr_torch.storage import check_writable
 from flower_app.config import settings_from, sites_from
+from flower_app.coordinator.strategy import DPQRStrategy
 from flower_app.status import StatusFile
-from flower_app.strategy import DPQRStrategy
 
 _SETTLE_SECONDS = 1.0
 _OUTPUTS = ("out", "record", "status-file")

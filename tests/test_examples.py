@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flower_app.engine import CONNECTION, simulation_engine
+from flower_app.launch.processes import CONNECTION
+from flower_app.launch.simulation import simulation_engine
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 

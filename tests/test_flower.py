@@ -16,7 +16,8 @@ from dpqr_torch.cli import main
 from dpqr_torch.settings import Settings
 from dpqr_torch.tables.files import SiteFiles
 from flower_app.config import files_from, settings_from, to_config
-from flower_app.engine import CONNECTION, simulation_engine
+from flower_app.launch.processes import CONNECTION
+from flower_app.launch.simulation import simulation_engine
 from flower_app.status import StatusFile
 
 CHECKOUT = Path(__file__).parent.parent

@@ -36,7 +36,7 @@ def run_engine(
             progress.update(task, completed=rounds, description=f"round {rounds}")
 
         if flags.engine == "flower":
-            from flower_app.launcher import simulate
+            from flower_app.launch.simulation import simulate
 
             result = simulate(settings, files, len(tables), timeout, show)
         else:

@@ -7,5 +7,5 @@ from flwr.supercore.task_identity import TaskIdentity
 def federation(tmp_path, monkeypatch):
     for name in ("_task_id", "_run_id", "_node_id"):  # without these, Flower builds no message
         monkeypatch.setattr(TaskIdentity, name, 1)
-    monkeypatch.setattr("flower_app.courier._SHORTEST_PAUSE", 0.0)
+    monkeypatch.setattr("flower_app.coordinator.courier._SHORTEST_PAUSE", 0.0)
     return Federation(tmp_path)

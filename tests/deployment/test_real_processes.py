@@ -24,7 +24,7 @@ from dpqr_torch.sites import Roster
 from dpqr_torch.statistics import wire
 from dpqr_torch.tables.files import SiteFiles
 from flower_app.config import to_config
-from flower_app.engine import CONNECTION
+from flower_app.launch.processes import CONNECTION
 from flower_app.rehearsal import rehearsal
 from flower_app.status import StatusFile
 

@@ -25,8 +25,8 @@ from dpqr_torch.sites import repeated
 from dpqr_torch.statistics import wire
 from dpqr_torch.statistics.rows import Floats
 from flower_app import messages
-from flower_app.courier import Courier, Refusal, check_arrived
-from flower_app.handshake import shake_hands
+from flower_app.coordinator.courier import Courier, Refusal, check_arrived
+from flower_app.coordinator.handshake import shake_hands
 
 
 class DPQRStrategy(Strategy):

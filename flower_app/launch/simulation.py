@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import shutil
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +19,32 @@ from dpqr_torch.results.result import Result
 from dpqr_torch.settings import Settings
 from dpqr_torch.tables.files import SiteFiles
 from flower_app.config import to_config
-from flower_app.engine import CONNECTION, POLL_SECONDS, simulation_engine
+from flower_app.launch.processes import CONNECTION, LOOPBACK, POLL_SECONDS, Processes, free_port
 from flower_app.status import StatusFile
 
 _ENGINE_SECONDS = 300  # allowed, on top of the sites' timeout, before a silent engine counts as stuck
+_LONGEST_TEMP_PATH = 25  # Ray adds about 70 characters to make socket paths, which may have 107
+
+
+@contextmanager
+def simulation_engine() -> Iterator[Processes]:
+    """Run a SuperLink of our own, known to `flwr run` as CONNECTION.
+
+    Flower's shared background SuperLink keeps the folder and environment of whoever started it.
+    """
+    parent = None if len(tempfile.gettempdir()) <= _LONGEST_TEMP_PATH or os.name != "posix" else "/tmp"
+    with tempfile.TemporaryDirectory(prefix="dpqr", dir=parent, ignore_cleanup_errors=True) as folder:
+        processes, port = Processes(Path(folder)), free_port()
+        processes.connect(port, insecure=True)
+        try:
+            flags = ["--insecure", "--simulation", "--disable-runtime-dependency-installation"]
+            link = processes.start(
+                ["flower-superlink", *flags, "--host", LOOPBACK, "--port", str(port)], "superlink.log"
+            )
+            processes.wait_for_port(link, port, "superlink.log")
+            yield processes
+        finally:
+            processes.stop()
 
 
 def simulate(

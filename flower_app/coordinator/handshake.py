@@ -12,7 +12,7 @@ from dpqr_torch.errors import InputError, RunError
 from dpqr_torch.privacy.consent import Terms
 from dpqr_torch.sites import Roster, SiteInfo, absent, listing
 from flower_app import messages
-from flower_app.courier import Courier, Refusal
+from flower_app.coordinator.courier import Courier, Refusal
 
 _POLL_SECONDS = 0.1
 

@@ -13,7 +13,7 @@ from dpqr_torch.privacy.consent import rows_digest
 from dpqr_torch.sites import Table
 from dpqr_torch.statistics import Rows
 from dpqr_torch.tables.cache import cached_table
-from flower_app.node_config import is_simulated, node_path, state_folder
+from flower_app.site.rules import is_simulated, node_path, state_folder
 
 if TYPE_CHECKING:
     from dpqr_torch.tables.files import SiteFiles

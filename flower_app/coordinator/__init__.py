@@ -1,0 +1,1 @@
+"""What runs at the coordinator: the Strategy, and the study around it."""

@@ -1,0 +1,1 @@
+"""What starts processes, keeps them running and stops them."""

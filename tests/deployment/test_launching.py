@@ -1,0 +1,67 @@
+"""What the launched programs are told, and that none outlives its launcher."""
+
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+from flower_app.launch.processes import Processes
+
+# Ray's own start-up decisions on a machine with a TPU-like device, under Windows' rule for the home
+# folder. Ray is not started, and its requests are written down instead of sent.
+ASK_RAY = """
+import glob, ntpath, os, sys, requests
+
+def forbid(event, arguments):
+    if event in ("socket.connect", "socket.getaddrinfo", "socket.sendto"):
+        raise SystemExit(event)
+
+def write_down(url, **options):
+    print(url)
+    raise requests.ConnectionError
+
+sys.addaudithook(forbid)
+requests.get = write_down
+from ray._common.usage.usage_lib import get_cluster_config_to_report
+from ray._private.resource_and_label_spec import ResourceAndLabelSpec
+
+glob.glob = lambda pattern, **options: ["/dev/accel0"] if pattern == "/dev/accel*" else []
+ResourceAndLabelSpec(num_gpus=0).resolve(is_head=True, node_ip_address="127.0.0.1")
+for paths in (os.path, ntpath):
+    get_cluster_config_to_report(paths.expanduser("~/ray_bootstrap_config.yaml"))
+"""
+
+LAUNCHER = """
+import sys, time
+from pathlib import Path
+from flower_app.launch.processes import Processes
+
+detach = "import subprocess, sys; print(subprocess.Popen([*sys.argv[1:]], start_new_session=True).pid)"
+launch = Processes(Path(sys.argv[1]))
+launch.start([sys.executable, "-c", detach, sys.executable, "-c", "import time; time.sleep(120)"], "log").wait()
+print(launch.tail("log"), flush=True)
+time.sleep(120)
+"""
+
+
+@pytest.mark.parametrize(
+    ("without", "asks"), [(None, ""), ("TPU_VISIBLE_CHIPS", "accelerator-type"), ("USERPROFILE", "meta-data")]
+)
+def test_ray_asks_no_metadata_address_under_our_settings(tmp_path, without, asks):
+    environment = {name: value for name, value in Processes(tmp_path).environment.items() if name != without}
+    ray = subprocess.run([sys.executable, "-c", ASK_RAY], env=environment, capture_output=True, text=True)
+    assert ray.returncode == 0, ray.stderr
+    assert asks in ray.stdout
+    assert bool(ray.stdout) == bool(asks)
+
+
+def test_a_killed_launcher_leaves_no_process(tmp_path):
+    with subprocess.Popen([sys.executable, "-c", LAUNCHER, tmp_path], stdout=subprocess.PIPE) as launcher:
+        orphan = psutil.Process(int(launcher.stdout.readline()))
+        launcher.kill()
+    deadline = time.monotonic() + 60
+    while orphan.is_running() and orphan.status() != psutil.STATUS_ZOMBIE:
+        assert time.monotonic() < deadline
+        time.sleep(0.1)

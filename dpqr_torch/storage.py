@@ -2,30 +2,48 @@
 
 from __future__ import annotations
 
+import filecmp
+import io
+import itertools
 import json
 import os
+import re
+import shutil
+import stat
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 from dpqr_torch.errors import InputError
 
+_KIND = re.compile(rb'\s*\{\s*"format":\s*"dpqr-([a-z-]+)"')
+_LONGEST_STEM = 200  # bytes; with a number and an ending, it is within the usual 255
+
 
 @contextmanager
 def replacing(path: Path, private: bool = True) -> Iterator[IO[bytes]]:
-    """Open a file that replaces `path` once all of it is on the disk. Only its owner can read a `private` one."""
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    handle = os.open(
-        draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0), 0o600 if private else 0o666
-    )
+    """Open a file that replaces `path` once all of it is on the disk.
+
+    Only its owner can read a `private` file, and any other keeps the mode that it had. A link is
+    followed, and a pipe or a device is written to. A result has cost budget, so one that would be
+    replaced is first copied to its `spare_name`.
+    """
+    old = _status(path)
+    if old and not stat.S_ISREG(old.st_mode):
+        yield (whole := io.BytesIO())
+        path.write_bytes(whole.getvalue())
+        return
+    path = path.resolve()
+    draft = path.with_name(f".dpqr-{uuid.uuid4().hex}")
     try:
-        with os.fdopen(handle, "wb") as file:
+        with _created(draft, private, like=old) as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+        if stored_kind(path) == "result" and not filecmp.cmp(path, draft, shallow=False):
+            with path.open("rb") as earlier, _created(spare_name(path), private, like=old) as file:
+                shutil.copyfileobj(earlier, file)
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
@@ -37,12 +55,26 @@ def replacing(path: Path, private: bool = True) -> Iterator[IO[bytes]]:
             os.close(folder)
 
 
+def spare_name(path: Path) -> Path:
+    """Return the first of result.1.json, result.2.json and so on that is free beside result.json."""
+    path = path.resolve()
+    stem = os.fsencode(path.stem)[:_LONGEST_STEM].decode(errors="ignore")
+    names = (path.with_name(f"{stem}.{number}.json") for number in itertools.count(1))
+    return next(name for name in names if not os.path.lexists(name))
+
+
 def check_writable(path: Path) -> None:
     """Fail now, rather than after the budget is spent, if `path` cannot be written."""
-    if path.is_dir():
-        raise InputError(f"cannot write {path}: it is a folder")
     try:
-        tempfile.TemporaryFile(dir=path.parent).close()
+        old = _status(path)
+        if old and stat.S_ISDIR(old.st_mode):
+            raise InputError(f"cannot write {path}: it is a folder")
+        if old and (stat.S_ISSOCK(old.st_mode) or not os.access(path, os.W_OK)):
+            raise InputError(f"cannot write {path}: it is not a file that you may write to")
+        if not old or stat.S_ISREG(old.st_mode):
+            target = path.resolve()
+            with tempfile.TemporaryDirectory(dir=target.parent) as trial:  # only its own disk can judge a name
+                Path(trial, target.name).write_bytes(b"\n")
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
@@ -70,3 +102,33 @@ def parse_stored(text: bytes, path: Path, kind: str, version: int) -> dict[str, 
     if (found := fields.pop("version", None)) != version:
         raise InputError(f"{path} has format version {found!r}, and this dpqr-torch reads version {version}")
     return fields
+
+
+def stored_kind(path: Path) -> str | None:
+    """Return the `kind` with which `write_stored` wrote this file, if it did."""
+    if not path.is_file():
+        return None
+    with suppress(OSError), path.open("rb") as file:
+        if found := _KIND.match(file.read(100)):
+            return found[1].decode()
+    return None
+
+
+def _status(path: Path) -> os.stat_result | None:
+    try:
+        return path.stat()
+    except FileNotFoundError:
+        return None
+
+
+@contextmanager
+def _created(path: Path, private: bool, like: os.stat_result | None) -> Iterator[IO[bytes]]:
+    flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
+    with os.fdopen(os.open(path, flags, 0o600 if private or like else 0o666), "wb") as file:
+        if like and not private and os.name == "posix":
+            with suppress(PermissionError):  # a mode is meant for its own group, so without that it stays 0600
+                os.fchown(file.fileno(), like.st_uid if os.geteuid() == 0 else -1, like.st_gid)
+                os.fchmod(file.fileno(), stat.S_IMODE(like.st_mode))
+        yield file
+        file.flush()
+        os.fsync(file.fileno())

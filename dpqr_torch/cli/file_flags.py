@@ -32,13 +32,18 @@ def site_files(arguments: argparse.Namespace) -> SiteFiles:
 
 
 def check_output(out: Path | None, inputs: Iterable[Path | None]) -> None:
-    """Fail before any work if `out` cannot be written, or is one of the inputs."""
-    from dpqr_torch.storage import check_writable
+    """Fail before any work if `out` cannot be written, or is an input, a ledger or the like."""
+    from dpqr_torch.storage import check_writable, spare_name, stored_kind
 
-    if out is not None:
-        check_writable(out)
-        if out.resolve() in [path.resolve() for path in inputs if path]:
-            raise InputError(f"the output would overwrite the input file {out}")
+    if out is None:
+        return
+    check_writable(out)
+    if out.is_file() and any(path and path.exists() and out.samefile(path) for path in inputs):
+        raise InputError(f"the output would overwrite the input file {out}")
+    if (kind := stored_kind(out)) == "result":
+        print(f"{out} holds an earlier result. If it is replaced, {spare_name(out).name} keeps it.", file=sys.stderr)
+    elif kind:
+        raise InputError(f"the output would overwrite the {kind} {out}")
 
 
 def emit(text: str, out: Path | None) -> None:

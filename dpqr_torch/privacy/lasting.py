@@ -111,6 +111,7 @@ class LastingLedger:
 
     def open(self) -> Account:
         """Return the account, after making its file if there is none."""
+        self._check_one_name()
         if not self.path.exists():
             with self._changing():
                 pass
@@ -131,6 +132,14 @@ class LastingLedger:
         with self._changing() as account:
             account.runs.pop(run, None)
 
+    def _check_one_name(self) -> None:
+        """A change replaces the file under one name, so each hard link would go on as a ledger of its own."""
+        if self.path.is_file() and self.path.stat().st_nlink > 1:
+            raise InputError(
+                f"the ledger {self.path} has another hard link, and each would accept the whole budget. "
+                "Remove the other name, or make it a symbolic link"
+            )
+
     @contextmanager
     def _changing(self) -> Iterator[Account]:
         from filelock import FileLock, Timeout
@@ -139,6 +148,7 @@ class LastingLedger:
             raise InputError(f"cannot write {self.path}: its folder does not exist")
         try:
             with FileLock(f"{self.path}.lock", timeout=_LOCK_SECONDS):
+                self._check_one_name()
                 account = self.read()
                 yield account
                 write_stored(self.path, _KIND, _VERSION, asdict(account), indent=1)

@@ -84,6 +84,18 @@ def test_processes_that_race_cannot_pass_the_total(tmp_path):
     assert len(LastingLedger(tmp_path / "ledger").read().runs) == 60
 
 
+def test_two_hard_links_to_one_ledger_are_refused(tmp_path):
+    LastingLedger(tmp_path / "ledger", 1.0).open()
+    (tmp_path / "twin").hardlink_to(tmp_path / "ledger")
+    for name in ("ledger", "twin"):
+        with pytest.raises(InputError, match="another hard link"):
+            LastingLedger(tmp_path / name).charge("run", cost(1.0))
+        with pytest.raises(InputError, match="another hard link"):
+            LastingLedger(tmp_path / name).open()
+    (tmp_path / "twin").unlink()
+    LastingLedger(tmp_path / "ledger").charge("run", cost(1.0))
+
+
 def test_fit_is_refused_once_the_total_is_spent(fit, tmp_path, capsys):
     assert fit("--epsilon", "1", "--total-epsilon", "1.5") == 0
     assert fit("--epsilon", "1") == 0

@@ -18,9 +18,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.sites import folded, listing, repeated
-from dpqr_torch.tables.limits import MOST_TERMS
 
 VERSION = 1
+MOST_TERMS = 200_000  # columns after levels and interactions are expanded
 
 Code = str | int | float
 _Name = Annotated[str, Field(min_length=1)]

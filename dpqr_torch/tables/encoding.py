@@ -15,11 +15,10 @@ import tomli_w
 from numpy.typing import NDArray
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.schema import Code, Column, Layout, Numeric, Term, label
+from dpqr_torch.schema import MOST_TERMS, Code, Column, Layout, Numeric, Term, label
 from dpqr_torch.sites import folded, listing, matched, repeated
 from dpqr_torch.statistics.rows import Floats
 from dpqr_torch.tables.cells import BLANKS, NumberReader, distinct, parse
-from dpqr_torch.tables.limits import MOST_TERMS
 from dpqr_torch.tables.sheet import Sheet
 
 if TYPE_CHECKING:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dpqr_torch.errors import InputError
 
 MOST_COLUMNS = 100_000
-MOST_TERMS = 200_000  # columns after levels and interactions are expanded
 LONGEST_FIELD = 131_072  # characters; the csv module enforces the same number
 LONGEST_LINE = 2**24
 

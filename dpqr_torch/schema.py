@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import datetime
 import hashlib
 import itertools
 import math
 import os
+import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -24,6 +26,8 @@ MOST_TERMS = 200_000  # columns after levels and interactions are expanded
 
 Code = str | int | float
 _Name = Annotated[str, Field(min_length=1)]
+_EPOCH = datetime.date(1970, 1, 1)
+_FOR_NUMBERS = ("bounds", "transform", "centre", "scale", "date")
 
 
 class _Section(BaseModel):
@@ -38,6 +42,7 @@ class Numeric(_Section):
         None
     )
     transform: Literal["log1p", "log"] | None = None
+    label: _Name | None = None
 
     @model_validator(mode="after")
     def _bounds_fit(self) -> Self:
@@ -58,12 +63,25 @@ class Response(Numeric):
 
 
 class Column(Numeric):
-    """A category if it has `levels`, the first of which is the reference. Otherwise a number."""
+    """A category if it has `levels`, the first of which is the reference. Otherwise a number.
+
+    With the strptime pattern of a `date`, that number is the days from `since`.
+    """
 
     levels: Annotated[list[Code], Field(min_length=2)] | None = None
     fill: Code | None = None
     centre: float | None = None
     scale: float | None = None
+    date: _Name | None = None
+    since: datetime.date = _EPOCH
+
+    @model_validator(mode="after")
+    def _date_is_a_pattern(self) -> Self:
+        if self.date is None and self.since != _EPOCH:
+            raise ValueError("since needs date")
+        if self.date is not None and not _keeps_the_year(self.date):
+            raise ValueError('date must be a pattern with a year in it, such as "%Y-%m-%d" or "%d/%m/%Y"')
+        return self
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
@@ -71,7 +89,7 @@ class Column(Numeric):
             keys = [folded(level) if isinstance(level, str) else label(level) for level in self.levels]
             if twice := repeated(keys):
                 raise ValueError(f"the level {listing(twice)} is listed twice")
-            if numeric := [key for key in ("bounds", "transform", "centre", "scale") if vars(self)[key] is not None]:
+            if numeric := [key for key in _FOR_NUMBERS if vars(self)[key] is not None]:
                 raise ValueError(f"a column with levels cannot have {numeric[0]}")
             if self.fill is not None and self.fill not in self.levels:
                 raise ValueError("fill must be one of the levels")
@@ -222,6 +240,41 @@ def fingerprint(toml_text: str) -> str:
 
 def label(code: Code) -> str:
     return str(int(code)) if isinstance(code, float) and code.is_integer() else str(code)
+
+
+def toml_value(value: Code | Sequence[Code]) -> str:
+    """Return a value as a schema would have it, on one line."""
+    if isinstance(value, Code):
+        return tomli_w.dumps({"a": value}).removeprefix("a = ").strip()
+    return f"[{', '.join(map(toml_value, value))}]"
+
+
+def narrowed(text: str | None, columns: Sequence[str] | None, ignore: Sequence[str]) -> str:
+    """Return a schema whose covariates are only `columns`, if those are given, and none of `ignore`."""
+    layout = layout_of(text)
+    if both := [name for name in ignore if folded(name) in map(folded, columns or ())]:
+        raise InputError(f"{listing(both)} cannot be both a column of the model and ignored")
+    dropped, chosen = set(map(folded, ignore)), {folded(name): name for name in columns or ()}
+
+    def stays(name: str) -> bool:
+        return folded(name) not in dropped and (columns is None or folded(name) in chosen)
+
+    fields, declared = layout.rules.model_dump(exclude_defaults=True), set(map(folded, layout.columns))
+    own = {name: column.model_dump(exclude_defaults=True) for name, column in layout.columns.items() if stays(name)}
+    groups = [list(filter(stays, group)) for group in layout.rules.interactions]
+    ignored = {folded(name): name for name in [*layout.rules.ignore, *ignore] if folded(name) not in chosen}
+    fields["columns"] = own | {name: {} for key, name in chosen.items() if key not in declared}
+    fields["interactions"] = [group for group in groups if len(group) > 1]
+    fields["keep"], fields["ignore"] = list(filter(stays, layout.rules.keep)), list(ignored.values())
+    return Schema(fields if columns is None else {**fields, "undeclared": "ignore"}).to_toml()
+
+
+def _keeps_the_year(pattern: str) -> bool:
+    sample = datetime.datetime(2004, 5, 6, tzinfo=datetime.UTC)
+    try:
+        return datetime.datetime.strptime(sample.strftime(pattern), pattern).year == sample.year
+    except (ValueError, re.error):
+        return False
 
 
 def _checked(declaration: str | Mapping[str, Any]) -> Rules:

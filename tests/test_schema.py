@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from dpqr_torch import InputError, PrivacyWarning, PrivateQuantileRegressor, Schema, SparseQuantileModel, load
-from dpqr_torch.schema import fingerprint
+from dpqr_torch.schema import fingerprint, layout_of, narrowed
 from dpqr_torch.tables.arrays import as_table
 
 TEXT = """
@@ -148,6 +148,10 @@ def test_a_column_that_cannot_be_kept_is_named():
         ("columns.a = {bounds = [0, 1], transform = 'log'}", "lower bound must be above 0"),
         ("columns.a = {centre = 0, scale = 0}", "scale must be positive"),
         ("columns.a.centre = 1", "both centre and scale"),
+        ("columns.a.date = 'DD/MM/YYYY'", "date must be a pattern"),
+        ("columns.a.date = '%Y %Y'", "date must be a pattern"),
+        ("columns.a.since = 2020-01-01", "since needs date"),
+        ("columns.a = {levels = [1, 2], date = '%Y'}", "cannot have date"),
         ("response.transform = 'sqrt'", "response.transform"),
         ("encoding = 'klingon'", "no encoding named"),
         ("ignore = ['a']\nkeep = ['A']", "more than one role"),
@@ -163,3 +167,11 @@ def test_a_wrong_schema_names_the_key(text, message):
 def test_the_fingerprint_sees_meaning_and_not_layout():
     moved = "# agreed in May\n" + TEXT.replace("age = { bounds = [0, 85] }", "age.bounds = [0.0, 85.0]")
     assert fingerprint(moved) == fingerprint(TEXT) != fingerprint(TEXT.replace("85", "86"))
+
+
+def test_narrowing_drops_a_column_from_every_place():
+    text = "keep = ['plan']\n" + TEXT
+    without, only = layout_of(narrowed(text, None, ["PLAN"])), layout_of(narrowed(text, ["id", "Plan", "age"], []))
+    assert ([term.name for term in without.terms], without.kept) == (["age", "visits", "balance"], [])
+    assert [term.name for term in only.terms] == ["age", "plan=2", "plan=none", "id", "age:plan=2", "age:plan=none"]
+    assert (only.kept, only.columns["age"].bounds, only.rules.undeclared) == ([1, 2], [0, 85], "ignore")

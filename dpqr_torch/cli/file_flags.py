@@ -13,7 +13,7 @@ from dpqr_torch.errors import InputError
 if TYPE_CHECKING:
     from dpqr_torch.tables.files import SiteFiles
 
-FORMATS = "CSV, TSV, xlsx, Parquet, Stata, SAS or .npy"
+FORMATS = "CSV, TSV, xlsx, Parquet, Stata, SPSS, SAS or .npy, also in .gz, .bz2, .xz or .zip"
 
 
 def add_file_flags(parser: argparse.ArgumentParser) -> None:
@@ -22,13 +22,36 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
     add("--response", default="", metavar="COLUMN", help="the column to explain, unless the schema names it")
     add("--site-column", metavar="COLUMN", help="split the rows into sites by this column")
     add("--schema", type=Path, metavar="FILE", help="the public schema, in TOML; without one, all columns are numbers")
+    parser.set_defaults(columns=None, ignore=[])
+
+
+def add_column_flags(parser: argparse.ArgumentParser) -> None:
+    """These change the schema, so a command that has them takes its schema from `schema_from`."""
+    add = parser.add_argument
+    add("--columns", type=_names, action="extend", metavar="a,b", help="use only these covariates")
+    add("--ignore", type=_names, action="extend", default=[], metavar="a,b", help="leave these columns out")
+
+
+def schema_from(arguments: argparse.Namespace) -> str | None:
+    """Return the text of the schema as `--columns` and `--ignore` change it. It is what every site is sent."""
+    from dpqr_torch.schema import layout_of, narrowed, schema_text
+    from dpqr_torch.sites import folded
+
+    text, columns = schema_text(arguments.schema), arguments.columns
+    if columns is None and not arguments.ignore:
+        return text
+    response = folded(arguments.response or layout_of(text).rules.response.column or "")
+    if response in map(folded, arguments.ignore):
+        raise InputError("--ignore names the response")
+    return narrowed(text, columns and [name for name in columns if folded(name) != response], arguments.ignore)
 
 
 def site_files(arguments: argparse.Namespace) -> SiteFiles:
-    from dpqr_torch.schema import schema_text
     from dpqr_torch.tables.files import SiteFiles
 
-    return SiteFiles(tuple(arguments.files), arguments.response, arguments.site_column, schema_text(arguments.schema))
+    files = SiteFiles(tuple(arguments.files), arguments.response, arguments.site_column, schema_from(arguments))
+    files.check_some_file_has(arguments.ignore, "--ignore")  # or a slip would leave an identifier in the model
+    return files
 
 
 def check_output(out: Path | None, inputs: Iterable[Path | None]) -> None:
@@ -58,3 +81,9 @@ def emit(text: str, out: Path | None) -> None:
     except OSError as error:
         raise InputError(f"cannot write {out}: {error.strerror}") from None
     print(f"Saved to {out}")
+
+
+def _names(text: str) -> list[str]:
+    if not all(names := [name.strip() for name in text.split(",")]):
+        raise argparse.ArgumentTypeError("give column names with commas between them")
+    return names

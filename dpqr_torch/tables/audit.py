@@ -2,32 +2,116 @@
 
 from __future__ import annotations
 
-from dpqr_torch.results.summary import printable, text_table
-from dpqr_torch.sites import SiteInfo, listing
-from dpqr_torch.tables.encoding import Encoder
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from dpqr_torch.schema import Column, label, toml_value
+from dpqr_torch.sites import Table, absent, listing, matched
+from dpqr_torch.tables.dates import ISO_PATTERN, moment
+from dpqr_torch.tables.encoding import Encoder, Findings
+from dpqr_torch.tables.numbers import plain_number
+from dpqr_torch.tables.sheet import near_name
 
 _LONGEST_EXAMPLE = 30
+_MOST_EXAMPLES = 5
+_MOST_LEVELS = 20  # that are suggested
+_DATE_PATTERNS = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d-%m-%Y", "%d%b%Y", "%d %b %Y", "%d-%b-%Y")
 
 
-def describe_findings(site: SiteInfo, encoder: Encoder) -> str:
-    rows, notes = [], []
-    for name, found in encoder.findings.items():
-        counts = [found.missing, found.clipped, len(found.unknown)]
-        if any(counts):
-            rows.append([name, *(f"{count:,}" for count in counts)])
-        if len(found.unknown):
-            commonest = found.unknown.map(str).value_counts()
-            examples = listing([cell[:_LONGEST_EXAMPLE] for cell in commonest.index], most=5)
-            notes.append(f"In {name!r}, not {'a declared level' if found.category else 'a number'}: {examples}")
-        if site.rows and found.missing + len(found.unknown) == site.rows:
-            notes.append(f"{name!r} has no usable value.")
-    if encoder.sheet.guessed_encoding:
-        notes.append("The file is not UTF-8, so it was read as Windows-1252.")
-    return "\n".join(
-        [
-            f"{printable(site.name)}: {site.rows:,} rows, and {len(site.columns):,} columns for the model",
-            *([text_table(["column", "missing", "clipped", "unknown"], rows)] if rows else []),
-            f"{len(encoder.findings) - len(rows):,} of the {len(encoder.findings):,} columns read are complete.",
-            *notes,
-        ]
-    )
+@dataclass
+class Audit:
+    """An `Auditor` that passes each file's counts and notes to `show`.
+
+    Attributes:
+        misleads: Some file has a fault that would not stop a fit, and would make its result wrong.
+        doubts: A fit would run on these, and only the holder can say whether it should.
+    """
+
+    show: Callable[[Table, list[list[str]], list[str]], None]
+    misleads: bool = False
+    doubts: list[str] = field(default_factory=list)
+
+    def __call__(self, table: Table, encoder: Encoder, response: str) -> Sequence[str]:
+        site, lenient = table.info, encoder.layout.rules.unreadable == "missing"
+        counts, faults, doubts = [], [], list(_misspelt_ignores(table, encoder))
+        for name, found in encoder.findings.items():
+            unknown = sum(found.unknown.values())
+            if found.missing or found.clipped or unknown:
+                counts.append([name, *(f"{count:,}" for count in (found.missing, found.clipped, unknown))])
+            if fault := _fault(name, found, site.rows, name == response, lenient):
+                faults.append(fault)
+            elif unknown or found.missing > site.rows / 2:
+                doubts.append(f"{name!r} is missing or unknown in {found.missing + unknown:,} of {site.rows:,} rows")
+        notes = [f"{len(encoder.findings) - len(counts):,} of the {len(encoder.findings):,} columns read are complete."]
+        for name, found in encoder.findings.items():
+            notes += _notes(name, found, encoder.numbers.units.get(name, set()))
+        if encoder.sheet.guessed_encoding:
+            notes.append("The file is not UTF-8, so it was read as Windows-1252.")
+        self.show(table, counts, notes)
+        self.misleads |= bool(faults)
+        self.doubts += [f"{site.name}: {doubt}" for doubt in doubts]
+        return faults
+
+
+def _misspelt_ignores(table: Table, encoder: Encoder) -> Iterator[str]:
+    ignored, unnamed = encoder.layout.rules.ignore, table.info.columns[len(encoder.layout.terms) :]
+    for name in absent(ignored, list(matched(ignored, encoder.sheet.header))):
+        if near := near_name(name, unnamed):
+            yield f"the schema ignores {name!r}, which is not there, and {near!r} is in the model"
+
+
+def _notes(name: str, found: Findings, units: set[str]) -> Iterator[str]:
+    rule = found.rule if isinstance(found.rule, Column) else Column()
+    if found.unknown:
+        kind = "a declared level" if rule.levels else "a date" if rule.date else "a number"
+        yield f"In {name!r}, not {kind}: {_examples(list(found.unknown))}"
+        if not rule.levels and (patterns := _date_patterns(list(found.unknown))):
+            yield f"  These could be read with {' or '.join(f'date = {toml_value(pattern)}' for pattern in patterns)}."
+    for by_label, way in ((True, "by the file's value labels"), (False, "as the same number or word")):
+        pairs = [f"{label(cell)!r} is {label(level)!r}" for cell, level, how in found.matches if how == by_label]
+        if pairs:
+            more = f" and {len(pairs) - _MOST_EXAMPLES} more" if pairs[_MOST_EXAMPLES:] else ""
+            yield f"In {name!r}, levels were matched {way}: {', '.join(sorted(pairs)[:_MOST_EXAMPLES])}{more}"
+    if "%" in units:
+        yield f"In {name!r}, a percentage is read as its fraction: 12% is 0.12."
+
+
+def _fault(name: str, found: Findings, rows: int, is_response: bool, lenient: bool) -> str | None:
+    """Return why a fit, which cannot say what it found in the rows, would be misled by this column."""
+    unknown, levels = sum(found.unknown.values()), getattr(found.rule, "levels", None)
+    if unknown and not (levels or lenient):
+        return None  # a fit refuses it
+    if is_response and rows and found.missing + unknown == rows:
+        return f"the response {name!r} has no usable value. Check the column, and the schema's missing codes"
+    if not levels:
+        return (
+            f"most of column {name!r} is unreadable, and would be missing. Declare what it holds"
+            if unknown > rows / 2
+            else None
+        )
+    commonest, names = list(itertools.islice(found.unknown, _MOST_LEVELS)), [label(level) for level in levels]
+    near = {cell: level for cell in commonest if plain_number(cell).value is None and (level := near_name(cell, names))}
+    if not near and unknown <= rows / 2:
+        return None
+    problem = f"column {name!r} has {unknown:,} values that are no declared level, and would be missing."
+    if near:
+        problem += " " + " ".join(
+            f"Is {cell!r} the level {level!r}?" for cell, level in list(near.items())[:_MOST_EXAMPLES]
+        )
+    spelling = {level: cell for cell, level in reversed(near.items())}
+    suggested = [spelling[level] for level in names] if len(spelling) == len(names) else sorted(commonest)
+    cure = "Correct the file, or declare each as a level or a missing code"
+    whole = unknown + found.missing == rows and len(commonest) == len(found.unknown) > 1
+    return f"{problem} {cure}" + (f". If the codebook agrees, write levels = {toml_value(suggested)}" if whole else "")
+
+
+def _date_patterns(cells: list[str]) -> list[str]:
+    sample = cells[:200]
+    if all(moment(cell, ISO_PATTERN) is not None for cell in sample):
+        return [ISO_PATTERN]
+    return [pattern for pattern in _DATE_PATTERNS if all(moment(cell, pattern) is not None for cell in sample)]
+
+
+def _examples(cells: list[str]) -> str:
+    return listing([cell[:_LONGEST_EXAMPLE] for cell in cells], most=_MOST_EXAMPLES)

@@ -18,11 +18,13 @@ from dpqr_torch.sites import Table
 from dpqr_torch.statistics import Rows
 from dpqr_torch.storage import replacing
 
+_READING = 2  # raised whenever the same file may give other rows
+
 
 def cached_table(name: str, path: Path, response: str, schema: str | None, folder: Path) -> tuple[Table, str]:
     """Return the file's table and its `rows_digest`. It is parsed again only if it or the question changed."""
     stamp = _stamp(path)
-    key = json.dumps([__version__, stamp, response, schema])
+    key = json.dumps([__version__, _READING, stamp, response, schema])
     cache = folder / f"rows-{hashlib.sha256(bytes(path.absolute())).hexdigest()[:32]}.cache"
     with suppress(OSError, ValueError, KeyError, EOFError), cache.open("rb") as file:
         x = _mapped(file)

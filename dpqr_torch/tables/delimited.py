@@ -1,104 +1,181 @@
-"""CSV and TSV files. The first bytes and the header settle how one is read, never the records."""
+"""CSV and TSV files. The header settles how one is read, never the records.
+
+A quote or a line break in one record can move the bounds of others. Where the text could be read either way,
+it is refused. The csv module defines the reading, and Arrow takes over for blocks in which nothing is in doubt.
+"""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from pathlib import Path
-from typing import TextIO
+from typing import IO, Any
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.tables.grid import HEADER_WITHIN, Header, find_header, gather, no_header
-from dpqr_torch.tables.limits import LONGEST_LINE, field_too_long
-from dpqr_torch.tables.sheet import Sheet
+from dpqr_torch.tables.bulk import plain_columns
+from dpqr_torch.tables.grid import DELIMITERS, HEADER_WITHIN, Grid, Header, Row, find_header, no_header
+from dpqr_torch.tables.limits import FIELD_TOO_LONG
+from dpqr_torch.tables.numbers import is_blank, parse, text_codes
+from dpqr_torch.tables.sheet import Request, Sheet
+from dpqr_torch.tables.text import Text
 
-_DELIMITERS = ",;\t|"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_SPACE_AFTER_QUOTE = re.compile(r'(?<=[^"]") +(?=[,;\t|\r\n]|$)')
+_BLOCK = 2**20  # characters
+_BLOCK_FOR_A_COLUMN = 2**9  # each block has a cost for each column, so a wide file has larger ones
+_SPACE_AFTER_QUOTE = re.compile(r'(?<=[^"]") +(?=[,;\t|\n])')
+_ENDINGS = ("```", "\x1a")  # of a pasted block, and of an old Windows file
+_OPEN_QUOTE = "a quote is left open, or text follows a closing quote. Put the cell in quotes, and double its own"
+_SWALLOWS = (
+    "a quote that opens here takes in later lines that look like records. "
+    "If it is a stray quote, remove it. If they are one note, remove its line breaks"
+)
+_BROKEN = (
+    "it has so few fields that it may be part of the record beside it. "
+    "Quote any value that holds a line break, and give each record all its fields"
+)
 
 
-def read_delimited(path: Path, known: Sequence[str], encoding: str | None, header_only: bool) -> Sheet:
-    encoding = _marked_encoding(path) or encoding
-    try:
-        with path.open(encoding=encoding or "latin-1", newline="") as file:
-            source = _Lines(file, guess=encoding is None)
-            lines = iter(source)
-            top = list(itertools.islice(lines, HEADER_WITHIN))
-            delimiter, header = _header(top, known)
-            rows = itertools.islice(_rows(top, delimiter, strict=False), header.row + 1)
-            body = _rows(itertools.chain(top[_lines_in(rows) :], lines), delimiter, strict=True)
-            sheet = gather(header.cells, () if header_only else body)
-    except UnicodeError:
-        raise InputError(f"it is not {encoding} text. Save it as UTF-8, or set encoding in the schema") from None
-    except csv.Error as error:
-        if "field limit" in str(error):
-            raise field_too_long() from None
-        raise InputError("a quote is left open, or text follows a closing quote") from None
-    sheet.usual_decimal, sheet.guessed_encoding = "," if delimiter == ";" else ".", source.guessed
+def read_delimited(file: IO[bytes], request: Request) -> Sheet:
+    import pandas as pd
+    import pyarrow as pa
+
+    text = Text(file, request.layout.rules.encoding)
+    top = list(itertools.islice(text, HEADER_WITHIN))
+    header = _header(top, request)
+    text.put_back("".join(top[header.line :]))
+    body = _Body(text, header, request)
+    start = max((line for line, _ in _top_rows(top, header.source) if line < header.line), default=0)
+    if body.swallows(top[start : header.line]):
+        raise InputError(f"line {start + 1}: {_SWALLOWS}")
+    if not request.header_only:
+        body.read()
+    columns = {
+        name: pd.Series(pd.arrays.ArrowExtensionArray(pa.chunked_array(body.chunks[position], pa.string())))
+        for position, name in body.grid.used.items()
+    }
+    sheet = Sheet(columns, body.rows, body.grid.names, problems=body.grid.problems())
+    sheet.usual_decimal, sheet.guessed_encoding = "," if header.source == ";" else ".", text.decoder.guessed
     return sheet
 
 
-class _Lines:
-    """A file's lines. With `guess`, each line is UTF-8 if it can be, and otherwise Windows-1252."""
+class _Body:
+    """Reads the records into `chunks` of text for each column."""
 
-    def __init__(self, file: TextIO, guess: bool) -> None:
-        self._file, self._guess, self.guessed = file, guess, False
+    def __init__(self, text: Text, header: Header, request: Request) -> None:
+        self._text, self._header, self._rules = text, header, request.layout.rules
+        self.grid = Grid(header, request, "line")
+        self.chunks: dict[int, list[Any]] = {position: [] for position in self.grid.used}
+        self.rows = 0
+        numeric = set(request.numeric(self.grid.names))
+        self._numeric = [position for position, name in header.named.items() if name in numeric]
+        rules = [self._rules.response, *request.layout.columns.values()]
+        self._codes = text_codes(self._rules.missing + [code for rule in rules for code in rule.missing or ()])
+        self._fields = max(header.named) + 1  # of a whole record
+        self._before: Row | None = None
+        self._ending = 0
 
-    def __iter__(self) -> Iterator[str]:
-        while line := self._file.readline(LONGEST_LINE):
-            if len(line) == LONGEST_LINE:
-                raise InputError(f"a line is longer than {LONGEST_LINE:,} characters, the limit")
-            if "\0" in line:
-                raise InputError("it is not a text file. If it is not CSV, give it its format's usual ending")
-            if self._guess and not line.isascii():
-                data = line.encode("latin-1")
-                try:
-                    line = data.decode("utf-8")
-                except UnicodeError:
-                    line, self.guessed = data.decode("cp1252", "replace"), True
-            if line.strip() not in ("```", "\x1a"):  # the end of a pasted block, or of an old Windows file
-                yield line
+    def read(self) -> None:
+        size = max(_BLOCK, _BLOCK_FOR_A_COLUMN * len(self._header.cells))
+        while self._one_by_one() and (block := self._text.block(size)):
+            if (columns := plain_columns(block, self._header)) is None:
+                self._text.put_back(block)
+                continue
+            first = self._text.line - len(columns[0]) + 1
+            for line in sorted({first, self._text.line}):  # the rules that look at a neighbour or at the last row
+                self._admit(line, [column[line - first].as_py() for column in columns])
+            for position, parts in self.chunks.items():
+                parts += columns[position].chunks
+            self.rows += len(columns[0])
+
+    def swallows(self, lines: list[str]) -> bool:
+        """Say whether the lines of one record could as well be several records, one of them with a stray quote."""
+        if len(lines) < 2:
+            return False
+        whole_before_last = "".join(lines[:-1]).count(self._header.source) + 1 >= self._fields
+        return any(map(self._could_be_record, lines[1:] if whole_before_last else lines[1:-1]))
+
+    def _one_by_one(self) -> bool:
+        """Read the lines that wait, and on to the end of their last record. Say whether the rest can be read."""
+        import pyarrow as pa
+
+        lines: list[str] = []
+        reader, records = _reader(_noting(self._text, lines), self._header.source, strict=True), []
+        while self._text.waiting:
+            start = self._text.line + 1
+            try:
+                row = next(reader)
+            except csv.Error as error:
+                too_long = "field limit" in str(error)
+                self.grid.refuse(start, f"{FIELD_TOO_LONG}. Is a quote left open?" if too_long else _OPEN_QUOTE)
+                return False
+            if self.swallows(lines):
+                self.grid.refuse(start, _SWALLOWS)
+            elif lines[0].strip() in _ENDINGS:
+                self._ending = start
+            elif self._admit(start, row):
+                records.append(row + [""] * (self._fields - len(row)))
+            lines.clear()
+        for position, parts in self.chunks.items():
+            parts.append(pa.array([row[position] for row in records], pa.string()))
+        self.rows += len(records)
+        return True
+
+    def _admit(self, line: int, row: list[str]) -> bool:
+        """A line break outside quotes leaves two pieces that together are no more than a record."""
+        if not self.grid.admit(line, row):
+            return False
+        if self._ending:
+            self.grid.refuse(self._ending, "it marks the end of the table, but records follow. Remove it")
+        if self._before and min(before := len(self._before[1]), len(row)) < self._fields:
+            own = self._fields if len(row) >= self._fields else _filled_width(row)
+            if min(before, self._fields) + own - 1 <= self._fields:
+                self.grid.refuse(line if len(row) < self._fields else self._before[0], _BROKEN)
+        self._before = line, row
+        return True
+
+    def _could_be_record(self, line: str) -> bool:
+        """Of two records in a row, one has more than half of the fields, or `_admit` would refuse them."""
+        row = next((row for _, row in _top_rows([line], self._header.source)), [])
+        if len(row) < min(self._fields, (self._fields + 3) // 2) or self._header.misfit(row):
+            return False
+        cells = [row[position] for position in self._numeric if position < len(row)]
+        return any(map(str.strip, row)) and all(
+            is_blank(cell, self._codes) or parse(cell, self._rules.decimal).value is not None for cell in cells
+        )
 
 
-def _marked_encoding(path: Path) -> str | None:
-    with path.open("rb") as file:
-        start = file.read(4)
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    zeros = [byte == 0 for byte in start[:2]]
-    return "utf-16-le" if zeros == [False, True] else "utf-16-be" if zeros == [True, False] else None
+def _header(top: list[str], request: Request) -> Header:
+    if not any(map(str.strip, top)):
+        raise InputError("it is empty")
+    readings = {delimiter: _top_rows(top, delimiter) for delimiter in DELIMITERS}
+    if header := find_header(readings, request.known):
+        return header
+    try:
+        list(_reader(top, max(DELIMITERS, key="".join(top).count), strict=False))
+    except csv.Error:
+        raise InputError(FIELD_TOO_LONG) from None
+    raise no_header(readings.values(), request.known)
 
 
-def _rows(lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[list[str]]:
+def _top_rows(lines: list[str], delimiter: str) -> list[Row]:
+    reader, rows = _reader(lines, delimiter, strict=False), []
+    with suppress(csv.Error):  # under the wrong delimiter, a wide line is one long field
+        for row in reader:
+            rows.append((reader.line_num, row))
+    return rows
+
+
+def _reader(lines: Iterable[str], delimiter: str, strict: bool) -> Any:
     trimmed = (_SPACE_AFTER_QUOTE.sub("", line) if '" ' in line else line for line in lines)
     return csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _lines_in(rows: Iterable[list[str]]) -> int:
-    """Count the lines that these rows took, with the line breaks inside quotes."""
-    return sum(1 + len(re.findall(r"\r\n|\r|\n", ",".join(row))) for row in rows)
+def _noting(lines: Iterable[str], seen: list[str]) -> Iterator[str]:
+    for line in lines:
+        seen.append(line)
+        yield line
 
 
-def _header(top: list[str], known: Sequence[str]) -> tuple[str, Header]:
-    if not any(map(str.strip, top)):
-        raise InputError("it is empty")
-    found = {}
-    for delimiter in _DELIMITERS:
-        with suppress(csv.Error):  # under the wrong delimiter, a wide line is one long field
-            if header := find_header(_rows(top, delimiter, strict=False), known):
-                found[delimiter] = header
-    if not found:
-        list(_rows(top, max(_DELIMITERS, key="".join(top).count), strict=False))  # names a long field, if that is why
-        raise no_header(known)
-    return max(found.items(), key=lambda item: (item[1].named > 1, -item[1].row, item[1].known, item[1].named))
+def _filled_width(row: list[str]) -> int:
+    return max(position for position, cell in enumerate(row) if cell.strip()) + 1

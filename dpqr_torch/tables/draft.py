@@ -1,28 +1,37 @@
-"""A schema to fill in, from a file's header."""
+"""A schema to fill in, from a file's header and its own labels. No row is read."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import tomli_w
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.schema import VERSION, Rules
-from dpqr_torch.sites import matched
-from dpqr_torch.tables.cells import parse
+from dpqr_torch.schema import VERSION, Code, Schema, label, layout_of, toml_value
+from dpqr_torch.sites import folded, matched, repeated, tidy
+from dpqr_torch.tables.dates import ISO_PATTERN
+from dpqr_torch.tables.numbers import plain_number
 from dpqr_torch.tables.readers import naming, read_sheet
+from dpqr_torch.tables.sheet import Request, Sheet
 
 _GUIDE = """\
 # This schema is public. Fill it in from a codebook or from what you know, never from the rows.
 #
-# A column is a number unless it has levels. Under its heading it may have:
+# A column is a number unless it has levels or a date. Under its heading it may have:
+#   label = "Age in years"     its name in the report
 #   levels = ["no", "yes"]     a category; the first level is the reference
+#   date = "%d/%m/%Y"          a date, which counts days from since = 1970-01-01
 #   bounds = [0, 100]          values outside are clipped
 #   transform = "log1p"        or "log"
 #   missing = [-1, "?"]        its own missing codes
 #   fill = 0                   stands in for a missing value
 #   centre = 50                with scale, a rough mean and deviation after the transform,
 #   scale = 20                 which save the budget of finding them
+"""
+_LABELS = """\
+# The levels below are the file's value labels. If those were made from the rows, as by Stata's
+# encode, a rare one can reveal a person. Check them against the codebook.
 """
 _LISTS = """\
 missing = []       # codes that mean "missing" in every column
@@ -32,22 +41,58 @@ interactions = []  # [["a", "b"]] adds the product of each pair in a group
 """
 
 
-def draft_schema(path: Path, response: str, sheet: str | None) -> str:
+def draft_schema(path: Path, response: str, title: str | None) -> str:
+    top = {"version": VERSION, **({"sheet": title} if title else {})}
     with naming(path):
         known = [response] if response else []
-        header = list(read_sheet(path, known, Rules(sheet=sheet), header_only=True).columns)
-        found = matched(known, header).get(response)
+        sheet = read_sheet(path, Request(layout_of(Schema(top).to_toml()), known, header_only=True))
+        found = matched(known, sheet.header).get(response)
         if response and found is None:
-            raise InputError(f"it has no column {response!r} for the response")
-        if not response and any(parse(name)[0] is not None for name in header):
+            raise InputError(f"it has no column {response!r} for the response. {sheet.lacks(response)}")
+        if not response and any(plain_number(name).value is not None for name in sheet.header):
             raise InputError("its first row holds numbers, so it may be a record. Name a column with --response")
-    return "\n".join(
-        [
-            _GUIDE,
-            tomli_w.dumps({"version": VERSION, **({"sheet": sheet} if sheet else {})}) + _LISTS,
-            "[response]",
-            tomli_w.dumps({"column": found}).strip() if found else '# column = "name it here, and delete it below"',
-            '# transform = "log1p"\n',
-            *(tomli_w.dumps({"columns": {name: {}}}) for name in header if name != found),
-        ]
-    )
+    lines = [_GUIDE + _LABELS * any(sheet.value_labels.values()), tomli_w.dumps(top) + _LISTS, "[response]"]
+    if found:
+        lines += [f"column = {toml_value(found)}", *_declared(sheet, found, is_response=True)]
+    else:
+        lines.append('# column = "name it here, and delete it below"')
+    lines.append('# transform = "log1p"\n')
+    for name in sheet.header:
+        if name != found:
+            lines += [tomli_w.dumps({"columns": {name: {}}}).strip(), *_declared(sheet, name, is_response=False), ""]
+    return "\n".join(lines)
+
+
+def _declared(sheet: Sheet, name: str, is_response: bool) -> Iterator[str]:
+    """Yield what the file says of a column. What it leaves in doubt is a comment."""
+    if text := tidy(sheet.labels.get(name, "")):
+        yield f"label = {toml_value(text)}"
+    if sheet.columns[name].dtype.kind == "M" and not is_response:
+        yield f"date = {toml_value(ISO_PATTERN)}"
+        return
+    labels = sheet.value_labels.get(name, {})
+    negative = sorted(code for code in labels if not isinstance(code, str) and code < 0)  # surveys' missing codes
+    codes = sorted(code for code in labels if code not in negative)
+    counted = len(codes) > 1 and (isinstance(codes[0], str) or codes[:2] in ([0, 1], [1, 2]))
+    if counted and not is_response:
+        texts = [tidy(labels[code]) for code in codes]
+        usable = all(texts) and not repeated([folded(text) for text in texts]) and not _are_numbers(texts)
+        yield f"levels = {toml_value(texts if usable else [_tidy_code(code) for code in codes])}"
+    elif codes:
+        yield f"# labelled values: {_described(labels, codes)}"
+    if negative:
+        declaration = f"missing = {toml_value([_tidy_code(code) for code in negative])}"
+        yield f"{'' if counted else '# '}{declaration}  # {_described(labels, negative)}"
+
+
+def _are_numbers(texts: list[str]) -> bool:
+    """Such labels could be taken for the codes."""
+    return any(plain_number(text).value is not None for text in texts)
+
+
+def _tidy_code(code: Code) -> Code:
+    return int(code) if isinstance(code, float) and code.is_integer() else code
+
+
+def _described(labels: dict[Code, str], codes: Sequence[Code]) -> str:
+    return ", ".join(f"{toml_value(labels[code])} is {toml_value(label(code))[1:-1]}" for code in codes)

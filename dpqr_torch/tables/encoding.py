@@ -15,58 +15,81 @@ import tomli_w
 from numpy.typing import NDArray
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.schema import MOST_TERMS, Code, Column, Layout, Numeric, Term, label
+from dpqr_torch.schema import MOST_TERMS, Code, Column, Layout, Numeric, Term, label, toml_value
 from dpqr_torch.sites import folded, listing, matched, repeated
 from dpqr_torch.statistics.rows import Floats
-from dpqr_torch.tables.cells import BLANKS, NumberReader, distinct, parse
-from dpqr_torch.tables.sheet import Sheet
+from dpqr_torch.tables.cells import as_stored, as_text, distinct
+from dpqr_torch.tables.dates import read_days
+from dpqr_torch.tables.levels import MISSING, UNKNOWN, Levels
+from dpqr_torch.tables.limits import check_memory
+from dpqr_torch.tables.numbers import NumberReader, text_codes
+from dpqr_torch.tables.sheet import Sheet, undeclared
 
 if TYPE_CHECKING:
-    import pandas as pd
+    pass
 
-_MISSING, _UNKNOWN = -1, -2
 _UNDECLARED = Column()
+_MOST_LISTED = 100  # problems in one error
 
 
 @dataclass(frozen=True)
 class Findings:
     """What happened to one column. It is exact, so it is for the data holder's eyes only.
 
-    `unknown` holds the cells that are no declared level, or no number.
+    Attributes:
+        unknown: How often each cell occurs that is no declared level, no date or no number.
+        matches: The level of each cell that is spelt otherwise, and whether a value label led to it.
     """
 
-    category: bool
+    rule: Numeric
     missing: int
     clipped: int
-    unknown: pd.Series[Any]
+    unknown: dict[str, int]
+    matches: list[tuple[Code, Code, bool]] = field(default_factory=list)
 
 
-@dataclass
 class Encoder:
-    """Encodes one sheet. With `audit`, it notes `findings` and `refusals` where it would raise."""
+    """Encodes one sheet, and notes its `problems` for `finish` to raise. With `audit` it notes `findings` too."""
 
-    sheet: Sheet
-    layout: Layout
-    audit: bool = False
-    findings: dict[str, Findings] = field(default_factory=dict)
-    refusals: list[str] = field(default_factory=list)
+    def __init__(self, sheet: Sheet, layout: Layout, audit: bool = False) -> None:
+        self.sheet, self.layout, self._audit = sheet, layout, audit
+        self.problems = list(sheet.problems)
+        self.findings: dict[str, Findings] = {}
+        self.numbers = NumberReader(layout.rules.decimal, sheet.usual_decimal)
+        self._example = ""
 
-    def __post_init__(self) -> None:
-        self._numbers = NumberReader(self.layout.rules.decimal, self.sheet.usual_decimal)
+    def find(self, name: str, role: str) -> str | None:
+        """Return the heading of a column that has a role beside the covariates, or note that there is none."""
+        if (heading := matched([name], self.sheet.header).get(name)) is None:
+            self.problems.append(f"it has no column {name!r} for {role}. {self.sheet.lacks(name)}")
+        return heading
 
-    def response(self, name: str, cells: pd.Series[Any]) -> Floats:
-        values = self._numeric(name, cells, self.layout.rules.response, None)
-        self._check_marks()
-        return values
+    @np.errstate(all="ignore")  # here and below, a warning would tell of a row
+    def number(self, heading: str, rule: Numeric) -> Floats:
+        """Read a column that is no covariate, such as the response."""
+        return self._numeric(heading, heading, rule)
 
+    @np.errstate(all="ignore")
+    def names(self, heading: str) -> NDArray[np.object_]:
+        """Read a column of names, each as the schema spells it or else folded, so that no row chooses a spelling."""
+        positions, texts = as_text(self.sheet.columns[heading])
+        names = [folded(text) for text in texts]
+        for name, column in self.layout.columns.items():
+            if column.levels and folded(name) == folded(heading):
+                places = self._levels(heading, column, column.levels)[1]
+                names = [label(column.levels[p]) if p >= 0 else own for (p, _), own in zip(places, names, strict=True)]
+        return np.array(names, object)[positions]
+
+    @np.errstate(all="ignore")
     def covariates(
         self, without: Collection[str] = (), wanted: Sequence[str] | None = None
     ) -> tuple[Floats, list[str]]:
         """Return the schema's terms and then the undeclared columns, or else the `wanted` terms of a fit."""
-        layout, header = self.layout, list(self.sheet.columns)
+        layout, header = self.layout, self.sheet.header
         declared = {term.name: term for term in layout.terms}
         if wanted is None:
-            names = [term.name for term in layout.terms] + self._undeclared(without)
+            names = [term.name for term in layout.terms]
+            names += [name for name in undeclared(layout, header) if name not in without]
             if twice := repeated(names):
                 raise InputError(f"more than one column is named {listing(twice)} once the schema is applied")
             if len(names) > MOST_TERMS:
@@ -75,81 +98,105 @@ class Encoder:
             names = list(wanted)
         sources = [*layout.columns, *(name for name in names if name not in declared)]
         found = matched(sources, header)
-        if lacking := [name for name in sources if name not in found]:
-            raise InputError(f"the table lacks the column {listing(lacking)}")
+        taken = {*without, *(found[name] for name in [*layout.columns, *(wanted or ())] if name in found)}
+        for name in [name for name in sources if name not in found][:_MOST_LISTED]:
+            cure = self.sheet.lacks(name, taken)
+            self.problems.append(f"the table lacks the column {name!r}. {cure}")
 
+        check_memory(self.sheet.rows, len(names))
         matrix = np.empty((self.sheet.rows, len(names)), order="F")
-        values = {name: self._column(name, found[name]) for name in layout.columns}
+        values = {name: self._column(name, found.get(name)) for name in layout.columns}
         for position, name in enumerate(names):
             term = declared.get(name)
-            matrix[:, position] = _product(term, values) if term else self._column(name, found[name])
-        self._check_marks()
+            matrix[:, position] = _product(term, values) if term else self._column(name, found.get(name))
         return matrix, names
 
-    def _undeclared(self, without: Collection[str]) -> list[str]:
-        rules, header = self.layout.rules, list(self.sheet.columns)
-        if rules.undeclared == "ignore":
-            return []
-        spoken_for = [*self.layout.columns, *rules.ignore, *filter(None, [rules.response.column])]
-        taken = {*without, *matched(spoken_for, header).values()}
-        return [name for name in header if name not in taken]
+    def finish(self, more: Sequence[str] = ()) -> None:
+        """Refuse the table if it has any problem, and list them all."""
+        problems = [*self.problems, *self.numbers.doubts(), *more]
+        if not problems:
+            return
+        first, *others = problems
+        lines = [first, f"It has {len(others):,} more problem{'s' * (len(others) > 1)}:"] if others else [first]
+        lines += [f"- {problem}" for problem in others[:_MOST_LISTED]] + ["- ..."] * (len(others) > _MOST_LISTED)
+        raise InputError("\n".join(lines) + self._example)
 
-    def _column(self, name: str, heading: str) -> Floats:
+    def _column(self, name: str, heading: str | None) -> Floats:
         """Return a column's numbers, or each row's position among its levels. NaN is missing."""
-        column, cells = self.layout.columns.get(name, _UNDECLARED), self.sheet.columns[heading]
+        column = self.layout.columns.get(name, _UNDECLARED)
+        if heading is None:
+            return np.full(self.sheet.rows, np.nan)
         if column.levels:
-            return self._category(name, cells, column, column.levels)
-        return self._numeric(name, cells, column, None if column.fill is None else float(column.fill))
+            return self._category(name, heading, column, column.levels)
+        return self._numeric(name, heading, column)
 
-    def _numeric(self, name: str, cells: pd.Series[Any], rule: Numeric, fill: float | None) -> Floats:
-        values, unreadable = self._numbers.read(name, cells, self._codes(rule))
-        if self.layout.rules.unreadable == "refuse" and unreadable.any():
-            self._refuse(_how_to_declare(name, undeclared=rule is _UNDECLARED))
+    def _numeric(self, name: str, heading: str, rule: Numeric) -> Floats:
+        cells, codes = self.sheet.columns[heading], self._codes(rule)
+        if isinstance(rule, Column) and rule.date:
+            values, unreadable = read_days(cells, rule.date, rule.since, codes)
+        else:
+            named, labels = text_codes(codes), self.sheet.value_labels.get(heading, {})
+            codes = codes + [code for code, text in labels.items() if folded(text) in named]
+            values, unreadable = self.numbers.read(name, cells, codes)
+        if self.layout.rules.unreadable == "refuse":
+            if unreadable.any():
+                self._note_text(name, rule)
+            if len(self.numbers.units.get(name, ())) > 1:
+                self.problems.append(
+                    f"column {name!r} mixes currencies, or percentages with other numbers. Write all of it in one unit"
+                )
         lowest, highest = rule.bounds or (-math.inf, math.inf)
-        outside = (values < lowest) | (values > highest)
-        values = values.clip(lowest, highest)
+        clipped = int(((values < lowest) | (values > highest)).sum()) if self._audit else 0
+        values.clip(lowest, highest, out=values)
         values[values <= rule.floor] = np.nan
-        self._note(name, cells, False, np.isnan(values) & ~unreadable, outside, unreadable)
-        if fill is not None:
-            values[np.isnan(values)] = min(max(fill, lowest), highest)
+        if self._audit:
+            positions, texts = as_text(cells[unreadable])
+            missing = int((np.isnan(values) & ~unreadable).sum())
+            self.findings[name] = Findings(rule, missing, clipped, _counts(texts, positions))
+        if isinstance(rule, Column) and rule.fill is not None:
+            values[np.isnan(values)] = min(max(float(rule.fill), lowest), highest)
         return {"log1p": np.log1p, "log": np.log}[rule.transform](values) if rule.transform else values
 
-    def _category(self, name: str, cells: pd.Series[Any], column: Column, levels: list[Code]) -> Floats:
-        lookup: dict[str | float, int] = dict.fromkeys(BLANKS, _MISSING)
-        lookup |= _positions([(code, _MISSING) for code in self._codes(column)])
-        lookup |= _positions([(level, position) for position, level in enumerate(levels)])
-        rows, values = distinct(cells)
-        found = np.array([_level(cell, lookup, self.layout.rules.decimal) for cell in values])
+    def _category(self, name: str, heading: str, column: Column, levels: list[Code]) -> Floats:
+        positions, places = self._levels(heading, column, levels)
         if self.sheet.guessed_encoding and not all(label(level).isascii() for level in levels):
-            strangers = (str(cell) for cell, position in zip(values, found, strict=True) if position == _UNKNOWN)
+            strangers = (label(cell) for place, cell in places if place == UNKNOWN)
             if not all(map(str.isascii, strangers)):
-                self._refuse(
+                self.problems.append(
                     f"it is not UTF-8, and column {name!r} does not match its levels in Windows-1252. "
                     'Save it as UTF-8, or name its code page in the schema, as in encoding = "cp1250"'
                 )
-        found = found[rows]
-        self._note(name, cells, True, found == _MISSING, np.zeros(0, bool), found == _UNKNOWN)
+        found = np.array([place for place, _ in places], np.intp)[positions]
+        if self._audit:
+            matches = [
+                (cell, levels[place], cell != matched_as)
+                for cell, (place, matched_as) in zip(distinct(self.sheet.columns[heading])[1], places, strict=True)
+                if place >= 0 and folded(label(cell)) != folded(label(levels[place]))
+            ]
+            unknown = _counts([label(cell) for _, cell in places], positions[found == UNKNOWN])
+            self.findings[name] = Findings(column, int((found == MISSING).sum()), 0, unknown, matches)
         return np.where(found >= 0, found, np.nan if column.fill is None else levels.index(column.fill))
+
+    def _levels(self, heading: str, column: Column, levels: list[Code]) -> tuple[Any, list[tuple[int, Code]]]:
+        """Return each row's position among the different cells, and what `Levels.find` makes of each of those."""
+        cells, labels = self.sheet.columns[heading], self.sheet.value_labels.get(heading, {})
+        among = Levels(levels, self._codes(column), labels, lambda code: as_stored(code, cells), self.numbers.declared)
+        positions, values = distinct(cells)
+        return positions, [among.find(cell) for cell in values]
 
     def _codes(self, rule: Numeric) -> list[Code]:
         return self.layout.rules.missing if rule.missing is None else rule.missing
 
-    def _note(self, name: str, cells: pd.Series[Any], category: bool, *rows: NDArray[np.bool_]) -> None:
-        if self.audit:
-            missing, clipped, unknown = rows
-            self.findings[name] = Findings(category, int(missing.sum()), int(clipped.sum()), cells[unknown])
-
-    def _check_marks(self) -> None:
-        try:
-            self._numbers.check_marks()
-        except InputError as error:
-            self._refuse(str(error))
-
-    def _refuse(self, reason: str) -> None:
-        if not self.audit:
-            raise InputError(reason) from None
-        if reason not in self.refusals:
-            self.refusals.append(reason)
+    def _note_text(self, name: str, rule: Numeric) -> None:
+        problem = f"column {name!r} holds text or other values that are not numbers."
+        cure = 'List any that mean "missing" in the schema, as in missing = ["?"]'
+        if isinstance(rule, Column) and rule.date:
+            problem = f"column {name!r} holds values that are not dates in the form {rule.date!r}."
+            cure = "Correct its date in the schema, or list them there as missing codes"
+        elif isinstance(rule, Column):
+            cure = "Declare its levels, its date or its missing codes in the schema, or ignore it"
+            self._example = self._example or _example_for(name)
+        self.problems.append(f"{problem} {cure}")
 
 
 def _product(term: Term, values: dict[str, Floats]) -> Floats:
@@ -157,32 +204,22 @@ def _product(term: Term, values: dict[str, Floats]) -> Floats:
         values[name] if level is None else np.where(np.isnan(values[name]), np.nan, values[name] == level)
         for name, level in term.factors
     ]
-    with np.errstate(over="ignore"):  # infinity is a missing value
-        return np.prod(factors, axis=0)
+    return np.prod(factors, axis=0)
 
 
-def _positions(codes: list[tuple[Code, int]]) -> dict[str | float, int]:
-    """Key each code by its text, and by its number, so that 1, "1" and "1.0" agree."""
-    by_number = {number: position for code, position in codes[::-1] if (number := parse(code)[0]) is not None}
-    return {**by_number, **{folded(label(code)): position for code, position in codes}}  # type: ignore[dict-item]
+def _counts(texts: list[str], positions: NDArray[np.intp]) -> dict[str, int]:
+    """Count the texts at these positions, the commonest first."""
+    counts: dict[str, int] = {}
+    for position, count in zip(*np.unique(positions, return_counts=True), strict=True):
+        counts[texts[position]] = counts.get(texts[position], 0) + int(count)
+    return dict(sorted(counts.items(), key=lambda item: -item[1]))
 
 
-def _level(cell: Any, lookup: dict[str | float, int], decimal: str | None) -> int:
-    if isinstance(cell, str) and folded(cell) in lookup:
-        return lookup[folded(cell)]
-    number = parse(cell, decimal)[0]
-    return lookup.get(folded(str(cell)).removesuffix(".") if number is None else number, _UNKNOWN)
-
-
-def _how_to_declare(name: str, undeclared: bool) -> str:
-    problem = f"column {name!r} holds text or other values that are not numbers, which `dpqr check` lists."
-    codes = 'If they mean "missing", list them in the schema, as in missing = ["?"].'
-    if not undeclared:
-        return f"{problem} {codes}"
+def _example_for(name: str) -> str:
     table = tomli_w.dumps({"columns": {name: {}}}).strip()
-    quoted = tomli_w.dumps({"a": name}).removeprefix("a = ").strip()
     return (
-        f"{problem} If it is a category, declare it in the schema (`dpqr schema` drafts one):\n\n"
+        "\n`dpqr check` lists such values, and `dpqr schema` drafts a schema. A category is declared like this:\n\n"
         f'    {table}\n    levels = ["first level", "second level"]\n\n'
-        f"To leave it out, write ignore = [{quoted}]. {codes}"
+        f'A date has date = "%Y-%m-%d" in place of levels, and missing codes have missing = ["?"]. '
+        f"To leave a column out, use --ignore or write ignore = {toml_value([name])}."
     )

@@ -1,8 +1,10 @@
-"""Tables from site files. An error names a file and a column, never a value."""
+"""Tables from site files. An error names a file, a column or a line, never a value."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import filecmp
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -11,12 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.schema import label, layout_of
-from dpqr_torch.sites import Roster, Table, folded, listing, matched, repeated, tidy
+from dpqr_torch.schema import layout_of
+from dpqr_torch.sites import Roster, Table, absent, folded, listing, matched, repeated
 from dpqr_torch.statistics import Rows
-from dpqr_torch.tables.cells import distinct
 from dpqr_torch.tables.encoding import Encoder
-from dpqr_torch.tables.readers import naming, open_array, read_sheet
+from dpqr_torch.tables.packed import table_name
+from dpqr_torch.tables.readers import naming, read_sheet
+from dpqr_torch.tables.sheet import Request, suggestion
+
+Auditor = Callable[[Table, Encoder, str], Sequence[str]]
+"""Is shown a file's table, its encoder and its response's heading, and returns more reasons to refuse it."""
 
 
 class _Part(NamedTuple):
@@ -52,60 +58,91 @@ class SiteFiles:
         if self.site_column is not None and folded(self.response) == folded(self.site_column):
             raise InputError(f"{self.response!r} cannot be both the response and the site column")
 
-    def read(self) -> list[Table]:
-        if self.site_column is None:
-            return [self.read_file(index) for index in range(len(self.paths))]
-        parts = [self._part(path, str(path)) for path in self.paths]
+    def read(self, auditor: Auditor | None = None) -> list[Table]:
+        """Return every site's table, or refuse with the problems of all the files."""
+        parts, refusals = [], []
+        for index, path in enumerate(self.paths):
+            try:
+                parts.append(self._part(path, str(path) if self.site_column else self._site_name(index), auditor))
+            except InputError as error:
+                refusals.append(str(error))
+        if refusals:
+            raise InputError("\n".join(refusals))
         columns = Roster.of([part.table.info for part in parts]).columns
         rows = [part.table.rows(columns) for part in parts]
+        self._check_no_copy(rows)
+        if self.site_column is None:
+            return [part.table for part in parts]
         x, y = np.concatenate([part.x for part in rows]), np.concatenate([part.y for part in rows])
-        labels = np.concatenate([part.sites for part in parts])
-        spellings: dict[str, list[str]] = {}
-        for spelling in sorted(set(labels)):
-            spellings.setdefault(folded(spelling), []).append(spelling)
-        members = {same[0]: np.isin(labels, same) for same in spellings.values()}
-        return [Table(name, columns, Rows(x[inside], y[inside])) for name, inside in members.items()]
+        names, sites = np.unique(np.concatenate([part.sites for part in parts]), return_inverse=True)
+        return [Table(name, columns, Rows(x[sites == site], y[sites == site])) for site, name in enumerate(names)]
 
     def read_file(self, index: int) -> Table:
-        """Read one file as one site, named by its stem, or by its path where stems repeat."""
-        path, distinct = self.paths[index], not repeated([path.stem for path in self.paths])
-        return self._part(path, path.stem if distinct else _shortest_tails(self.paths)[index]).table
+        """Read one file as one site. The others are not parsed, so only an exact copy among them is found."""
+        path = self.paths[index]
+        table = self._part(path, self._site_name(index), None).table
+        for other in self.paths[:index]:
+            with suppress(OSError):  # its own reader will say so
+                if table.info.rows > 1 and filecmp.cmp(path, other, shallow=False):
+                    raise _copy_error(path, other)
+        return table
 
-    def audit(self, path: Path) -> tuple[Table, Encoder]:
-        """Read one file as a fit would, and return what was found in it, for its holder alone."""
-        with naming(path):
-            encoder = self._encoder(path, audit=True)
-            return self._encoded(encoder, path, str(path)).table, encoder
+    def check_some_file_has(self, columns: Sequence[str], purpose: str) -> None:
+        """Look through the headers until each of these columns is found."""
+        request, seen = Request(layout_of(self.schema), [self.response], header_only=True), list[str]()
+        for path in self.paths:
+            if not columns:
+                return
+            with naming(path):
+                seen += (header := read_sheet(path, request).header)
+            columns = absent(columns, list(matched(columns, header)))
+        if columns:
+            lines = (f"no file has the column {name!r} for {purpose}. {suggestion(name, seen)}" for name in columns)
+            raise InputError("\n".join(lines))
 
-    def _part(self, path: Path, name: str) -> _Part:
-        with naming(path):
-            return self._encoded(self._encoder(path, audit=False), path, name)
+    def _site_name(self, index: int) -> str:
+        """Name a site after its file, or by its path where those names repeat."""
+        names = [table_name(path) for path in self.paths]
+        return (_shortest_tails(self.paths) if repeated(names) else names)[index]
 
-    def _encoder(self, path: Path, audit: bool) -> Encoder:
+    def _part(self, path: Path, name: str, auditor: Auditor | None) -> _Part:
         layout = layout_of(self.schema)
-        return Encoder(read_sheet(path, [self.response], layout.rules), layout, audit)
-
-    def _encoded(self, encoder: Encoder, path: Path, name: str) -> _Part:
-        header = list(encoder.sheet.columns)
-        roles = {self.response: "response", **({self.site_column: "site column"} if self.site_column else {})}
-        found = matched(list(roles), header)
-        for column, role in roles.items():
-            if column not in found:
-                raise InputError(f"it has no column {column!r} for the {role}")
-        y = encoder.response(self.response, encoder.sheet.columns[found[self.response]])
-        sites = np.zeros(0, object)
-        if self.site_column:
-            positions, values = distinct(encoder.sheet.columns[found[self.site_column]])
-            sites = np.array([tidy(label(value)) for value in values], object)[positions]
+        with naming(path):
+            sheet = read_sheet(path, Request(layout, [self.response], [self.site_column] if self.site_column else []))
+            encoder = Encoder(sheet, layout, audit=auditor is not None)
+            response = encoder.find(self.response, "the response")
+            site = self.site_column and encoder.find(self.site_column, "the site column")
+            y = encoder.number(response, layout.rules.response) if response else np.zeros(sheet.rows)
+            sites = encoder.names(site) if site else np.zeros(0, object)
             if (sites == "").any():
-                raise InputError(f"it has rows with no site in column {self.site_column!r}")
-        elif path.suffix.lower() == ".npy" and not (self.schema or encoder.audit):
-            array, at = open_array(path), header.index(found[self.response])
-            if array.ndim == 2 and array.dtype.kind in "biuf" and at in (0, len(header) - 1):
-                others = slice(1, None) if at == 0 else slice(at)  # a slice stays on disk
-                return _Part(Table(name, header[others], Rows(np.asarray(array[:, others]), y)), sites)
-        x, columns = encoder.covariates(without=found.values())
-        return _Part(Table(name, columns, Rows(x, y)), sites)
+                encoder.problems.append(f"it has rows with no site in column {self.site_column!r}. Give each its site")
+            ends = {sheet.header[0]: slice(1, None), sheet.header[-1]: slice(-1)} if sheet.array is not None else {}
+            if response in ends and not (self.schema or site or auditor):  # a slice stays on disk
+                x, columns = np.asarray(sheet.array[:, ends[response]]), sheet.header[ends[response]]
+            else:
+                x, columns = encoder.covariates(without=[heading for heading in (response, site) if heading])
+            table = Table(name, columns, Rows(x, y))
+            encoder.finish(auditor(table, encoder, response or "") if auditor else ())
+        return _Part(table, sites)
+
+    def _check_no_copy(self, rows: Sequence[Rows]) -> None:
+        """Find a file that was saved again, in any format. Two sites of one row may be equal by chance."""
+        alike: dict[int, list[int]] = {}
+        for index, own in enumerate(rows):
+            earlier = alike.setdefault(hash(np.nan_to_num(own.y).tobytes()), [])
+            for other in earlier if len(own) > 1 else ():
+                if all(map(_same, [own.y, *own.x.T], [rows[other].y, *rows[other].x.T])):
+                    raise _copy_error(self.paths[index], self.paths[other])
+            earlier.append(index)
+
+
+@np.errstate(all="ignore")
+def _same(first: NDArray[np.float64], second: NDArray[np.float64]) -> bool:
+    return np.array_equal(first, second, equal_nan=True)
+
+
+def _copy_error(path: Path, other: Path) -> InputError:
+    return InputError(f"{path}: it holds the same rows as {other}, so each would count twice. Leave one of them out")
 
 
 def _shortest_tails(paths: Sequence[Path]) -> list[str]:

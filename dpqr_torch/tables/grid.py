@@ -1,88 +1,139 @@
-"""From rows of text, as a CSV file or a worksheet holds them, to a sheet."""
+"""Rows of text, as a CSV file or a worksheet holds them: which is the header, and which cannot be records."""
 
 from __future__ import annotations
 
-import itertools
 import re
-from collections.abc import Collection, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.sites import folded, listing, tidy
 from dpqr_torch.tables.limits import check_width
-from dpqr_torch.tables.sheet import Sheet, check_distinct
+from dpqr_torch.tables.numbers import parse
+from dpqr_torch.tables.sheet import Request, check_distinct, suggestion
 
 HEADER_WITHIN = 50  # rows from the top
+DELIMITERS = ",;\t|"
+TOTAL = "it looks like a total or a note, not a record. Remove it"
+
+Row = tuple[int, list[str]]  # the number of the line on which it ends, and its cells
 
 _WIDER_THAN_A_TITLE = 3
-_CHUNK_CELLS = 2**18
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum):?")
+_MOST_SHOWN = 5
 
 
-class Header(NamedTuple):
-    """A row that names `known` of the known columns, and `named` in all."""
+@dataclass(frozen=True)
+class Header:
+    """A row that names `known` of the known columns, under the delimiter or in the worksheet `source`."""
 
-    row: int
+    source: str
+    line: int
     cells: list[str]
     known: int
-    named: int
+
+    @cached_property
+    def named(self) -> dict[int, str]:
+        return {position: name for position, name in enumerate(self.cells) if name}
+
+    @cached_property
+    def nameless(self) -> list[int]:
+        """A nameless first column holds row labels, so it is not among these."""
+        return [position for position in range(1, len(self.cells)) if position not in self.named]
+
+    @property
+    def wide(self) -> bool:
+        return len(self.named) > 1
+
+    def misfit(self, row: Sequence[str]) -> str | None:
+        """Return why this row cannot be a record under the header."""
+        split = not self.wide and any(mark in cell.strip() for cell in row for mark in DELIMITERS[1:])
+        if split or any(map(str.strip, row[len(self.cells) :])):
+            return "it has more fields than the header. Quote any value or title that holds the delimiter"
+        for position in self.nameless:
+            if position < len(row) and row[position].strip():
+                return f"column number {position + 1} has values but no name in the header"
+        return None
 
 
-def find_header(top: Iterable[Sequence[str]], known: Collection[str]) -> Header | None:
-    """Return the first row that names a `known` column and one more, so that no record can take its place.
+def find_header(readings: dict[str, list[Row]], known: Sequence[str]) -> Header | None:
+    """Return the first row, under any of the readings, that names a `known` column.
 
-    A lone name is a title, unless no such row follows. A row under one that is as wide is a record,
-    even if one of its values is the name that was asked for.
+    Every record comes after it, so none can take its place. A lone name is a title only if two of the rows below
+    cannot be its records: with one, the table would be a step away from a table of one column.
     """
-    wanted, lone, widest = {folded(name) for name in known}, None, 0
-    for position, row in enumerate(top):
+    found = [header for source, rows in readings.items() for header in _candidates(source, rows, known)]
+    found.sort(key=lambda header: (header.line, not header.wide, -header.known, -len(header.named)))
+    if not found:
+        return None
+    first = found[0]
+    misfits = sum(line > first.line and first.misfit(row) is not None for line, row in readings[first.source])
+    return next((header for header in found if header.wide), first) if misfits > 1 else first
+
+
+def no_header(readings: Iterable[list[Row]], known: Sequence[str]) -> InputError:
+    """A near match comes only from the rows above the first number, which are no records."""
+    names = []
+    for rows in readings:
+        for _, row in rows:
+            if any(parse(cell).value is not None for cell in re.split(f"[{DELIMITERS}]", ",".join(row))):
+                break
+            names += [tidy(cell) for cell in row if not set(cell) & set(DELIMITERS)]
+    cure = suggestion(known[0], names) if known else "Add one"
+    return InputError(f"it has no column {listing(known)}: no header in its first {HEADER_WITHIN} rows says so. {cure}")
+
+
+class Grid:
+    """The columns to read under a header, and the problems of the rows, each with the `unit`s that have it."""
+
+    def __init__(self, header: Header, request: Request, unit: str) -> None:
+        self.header, self._unit = header, unit
+        self.names = list(header.named.values())
+        check_distinct(self.names)
+        used = set(request.used(self.names))
+        self.used = {position: name for position, name in header.named.items() if name in used}
+        self._lines: dict[str, list[int]] = {}
+        self._last: Row = 0, []
+
+    def admit(self, line: int, row: list[str]) -> bool:
+        """Say whether a row is a record. An empty row is none."""
+        if not any(map(str.strip, row)):
+            return False
+        if reason := self.header.misfit(row):
+            self.refuse(line, reason)
+            return False
+        self._last = line, row
+        return True
+
+    def refuse(self, line: int, reason: str) -> None:
+        lines = self._lines.setdefault(reason, [])
+        if len(lines) <= _MOST_SHOWN and line not in lines:
+            lines.append(line)
+
+    def problems(self) -> list[str]:
+        """Return what is wrong, once all rows have been seen."""
+        line, row = self._last
+        first, *others = [folded(cell) for cell in row if cell.strip()] or [""]
+        if _TOTAL.fullmatch(first) or (len(self.header.cells) > 2 and not others and first.count(" ") > 1):
+            self._lines = {reason: rest for reason, at in self._lines.items() if (rest := [n for n in at if n != line])}
+            self.refuse(line, TOTAL)
+        return [f"{self._places(lines)}: {reason}" for reason, lines in self._lines.items()]
+
+    def _places(self, lines: list[int]) -> str:
+        shown = ", ".join(map(str, lines[:_MOST_SHOWN]))
+        return f"{self._unit}{'s' * (len(lines) > 1)} {shown}{' and more' * (len(lines) > _MOST_SHOWN)}"
+
+
+def _candidates(source: str, rows: list[Row], known: Sequence[str]) -> Iterable[Header]:
+    """A row under one that is as wide is a record, even if one of its values is the name that was asked for."""
+    wanted, widest = {folded(name) for name in known}, 0
+    for line, row in rows:
         check_width(len(row))
-        filled = [folded(cell) for cell in row if cell.strip()]
-        header = Header(position, [tidy(cell) for cell in row], len(wanted.intersection(filled)), len(filled))
-        above, widest = widest, max(widest, header.named)
-        if (header.known or (filled and not wanted)) and above < max(header.named, _WIDER_THAN_A_TITLE):
-            if header.named > 1:
-                return header
-            lone = lone or header
-    return lone
-
-
-def no_header(known: Sequence[str]) -> InputError:
-    return InputError(f"it has no column {listing(known)}: no header in its first {HEADER_WITHIN} rows says so")
-
-
-def gather(header: list[str], body: Iterable[list[str]]) -> Sheet:
-    """Collect the named columns. Empty rows are no records, and a nameless first column holds row labels."""
-    import pandas as pd
-    import pyarrow as pa
-
-    named = {position: name for position, name in enumerate(header) if name}
-    check_distinct(list(named.values()))
-    nameless = [position for position in range(1, len(header)) if position not in named]
-    chunks: dict[int, list[pa.Array]] = {position: [] for position in named}
-    width, rows, last = len(header), 0, [""]
-    records = (row for row in body if any(map(str.strip, row)))
-    while chunk := list(itertools.islice(records, max(64, _CHUNK_CELLS // width))):
-        for row in chunk:
-            if len(row) != width:
-                if any(map(str.strip, row[width:])):
-                    raise InputError(
-                        "a row has more fields than the header. Quote any value or title that holds the delimiter"
-                    )
-                row[:] = row[:width] + [""] * (width - len(row))
-        columns = list(zip(*chunk, strict=True))
-        for position in nameless:
-            if any(map(str.strip, columns[position])):
-                raise InputError(f"column number {position + 1} has values but no name in the header")
-        for position, parts in chunks.items():
-            parts.append(pa.array(columns[position], pa.string()))
-        rows, last = rows + len(chunk), chunk[-1]
-    _check_last(last)
-    text = {name: pa.chunked_array(chunks[position], pa.string()) for position, name in named.items()}
-    return Sheet({name: pd.Series(pd.arrays.ArrowExtensionArray(cells)) for name, cells in text.items()}, rows)
-
-
-def _check_last(row: list[str]) -> None:
-    first, *others = [folded(cell) for cell in row if cell.strip()] or [""]
-    if _TOTAL.fullmatch(first) or (len(row) > 2 and not others and first.count(" ") > 1):
-        raise InputError("its last row looks like a total or a note, not a record. Remove that row")
+        cells = [tidy(cell) for cell in row]
+        header = Header(source, line, cells, len(wanted.intersection(map(folded, cells))))
+        above, widest = widest, max(widest, len(header.named))
+        if (header.known or (header.named and not wanted)) and above < max(len(header.named), _WIDER_THAN_A_TITLE):
+            yield header
+            if header.wide:
+                return

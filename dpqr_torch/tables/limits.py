@@ -7,6 +7,10 @@ from dpqr_torch.errors import InputError
 MOST_COLUMNS = 100_000
 LONGEST_FIELD = 131_072  # characters; the csv module enforces the same number
 LONGEST_LINE = 2**24
+FIELD_TOO_LONG = f"a field is longer than {LONGEST_FIELD:,} characters, the limit"
+
+_ALWAYS_UNPACKED = 2**26  # bytes
+_MOST_GROWTH = 200  # tables shrink by 3 to 50 times, and a file that is one pattern by 1,000 or more
 
 
 def check_width(columns: int) -> None:
@@ -14,5 +18,16 @@ def check_width(columns: int) -> None:
         raise InputError(f"it has more than {MOST_COLUMNS:,} columns, the limit")
 
 
-def field_too_long() -> InputError:
-    return InputError(f"a field is longer than {LONGEST_FIELD:,} characters, the limit. Is a quote left open?")
+def check_growth(packed: int, unpacked: int) -> None:
+    if unpacked > _ALWAYS_UNPACKED + _MOST_GROWTH * packed:
+        raise InputError(
+            f"it unpacks to more than {_MOST_GROWTH} times its size, the limit. If that is right, save it unpacked"
+        )
+
+
+def check_memory(rows: int, columns: int) -> None:
+    """Refuse a table before it is built, because a system that runs out of memory ends the process unasked."""
+    import psutil
+
+    if 8 * rows * columns > psutil.virtual_memory().total:
+        raise InputError(f"its {rows:,} rows of {columns:,} columns do not fit in memory")

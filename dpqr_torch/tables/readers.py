@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 import numpy as np
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.schema import Rules
 from dpqr_torch.sites import tidy
 from dpqr_torch.tables.arrays import numbered
+from dpqr_torch.tables.cells import is_arrow_text
 from dpqr_torch.tables.delimited import read_delimited
-from dpqr_torch.tables.limits import LONGEST_FIELD, check_width, field_too_long
-from dpqr_torch.tables.sheet import Sheet, check_distinct
+from dpqr_torch.tables.limits import FIELD_TOO_LONG, LONGEST_FIELD, check_memory, check_width
+from dpqr_torch.tables.packed import PACKED, unpacked
+from dpqr_torch.tables.sheet import Request, Sheet, check_distinct, series
+from dpqr_torch.tables.statistical import FORMATS, read_statistical
 from dpqr_torch.tables.workbook import read_workbook
 
-_READSTAT = {".dta": "read_dta", ".sas7bdat": "read_sas7bdat", ".xpt": "read_xport"}
-_UNSUPPORTED = (".xls", ".xlsb", ".ods", ".numbers", ".sav", ".rds", ".json", ".npz", ".zip", ".gz")
+_UNSUPPORTED = (".xls", ".xlsb", ".ods", ".numbers", ".rds", ".json", ".npz", ".tar", ".tgz", ".7z", ".zst")
 
 
 @contextmanager
@@ -33,71 +36,63 @@ def naming(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: it does not fit in memory") from None
 
 
-def read_sheet(path: Path, known: Sequence[str], rules: Rules, header_only: bool = False) -> Sheet:
-    """Read a file by its ending. `known` names some of its columns, by which its header is found."""
+def read_sheet(path: Path, request: Request) -> Sheet:
+    """Read a file by its ending. A library's warning or message may quote a cell, so none is passed on."""
     ending = path.suffix.lower()
-    if ending in _UNSUPPORTED:
-        raise InputError(f"{ending} files are not read. Save it as CSV, xlsx or Parquet")
     try:
-        path.open("rb").close()
-        if ending in (".xlsx", ".xlsm"):
-            return read_workbook(path, known, rules.sheet, header_only)
-        if ending in (".parquet", ".pq"):
-            return _read_parquet(path, header_only)
-        if ending in _READSTAT:
-            return _read_statistical(path, _READSTAT[ending], rules.encoding, header_only)
-        if ending == ".npy":
-            return _array_sheet(open_array(path))
-        return read_delimited(path, known, rules.encoding, header_only)
+        with warnings.catch_warnings(action="ignore"), unpacked(path, _READERS) as (file, ending):
+            if ending in PACKED:
+                raise InputError("it is packed twice. Unpack it once")
+            if ending in _UNSUPPORTED:
+                raise InputError(f"{ending} files are not read. Save it as CSV, xlsx or Parquet")
+            return _READERS.get(ending, read_delimited)(file, request)
     except (InputError, MemoryError, ImportError):
         raise
-    except Exception as error:  # a library's message may quote a cell
+    except Exception as error:
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"cannot read it: {error.strerror}") from None
         raise InputError(f"it is damaged, or is not a {ending} file ({type(error).__name__})") from None
 
 
-def open_array(path: Path) -> Any:
-    return np.load(path, mmap_mode="r", allow_pickle=False)
-
-
-def _array_sheet(array: Any) -> Sheet:
-    import pandas as pd
-
-    if array.ndim != (1 if array.dtype.names else 2):
+def _read_array(file: IO[bytes], request: Request) -> Sheet:
+    on_disk = not file.writable()  # an unpacked copy is gone after reading
+    array = np.load(file.name if on_disk else file, mmap_mode="r" if on_disk else None, allow_pickle=False)
+    names = array.dtype.names
+    if array.ndim != (1 if names else 2) or any(array[name].ndim > 1 for name in names or ()):
         raise InputError("it must hold rows by columns, or one record for each row")
-    check_width(len(array.dtype.names) if array.dtype.names else array.shape[1])
-    if array.dtype.names:
-        columns = {name: array[name] for name in array.dtype.names}
-    else:
-        columns = dict(zip(numbered(array.shape[1]), array.T, strict=True))
-    native = {name: cells if cells.dtype.isnative else cells.astype(float) for name, cells in columns.items()}
-    return Sheet({name: pd.Series(cells, copy=False) for name, cells in native.items()}, len(array))
+    check_width(len(names) if names else array.shape[1])
+    columns = (
+        {name: array[name] for name in names} if names else dict(zip(numbered(array.shape[1]), array.T, strict=True))
+    )
+    used = {name: series(columns[name]) for name in request.used(list(columns))}
+    numeric = not names and array.dtype.kind in "biuf" and array.itemsize <= 8
+    return Sheet(used, len(array), list(columns), array=array if numeric else None)
 
 
-def _read_parquet(path: Path, header_only: bool) -> Sheet:
-    import pyarrow as pa
-    import pyarrow.compute as pc
+def _read_parquet(file: IO[bytes], request: Request) -> Sheet:
+    import pandas as pd
     import pyarrow.parquet as pq
 
-    with pq.ParquetFile(path) as file:
-        fields = file.schema_arrow
+    with pq.ParquetFile(file) as source:
+        fields = source.schema_arrow
         check_width(len(fields))
-        check_distinct(fields.names)
-        names = [name for name in fields.names if not name.startswith("__index_level_")]  # pandas' row labels
-        table = fields.empty_table().select(names) if header_only else file.read(names)
-    for column in table.columns:
-        is_text = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
-        if is_text and (pc.max(pc.utf8_length(column)).as_py() or 0) > LONGEST_FIELD:
-            raise field_too_long()
-    return Sheet.of(table.to_pandas(ignore_metadata=True), [tidy(name) for name in names])
+        check_distinct([tidy(name) for name in fields.names])
+        stored = {tidy(name): name for name in fields.names if not name.startswith("__index_level_")}  # row labels
+        used = request.used(list(stored))
+        check_memory(rows := 0 if request.header_only else source.metadata.num_rows, len(used))
+        table = fields.empty_table() if request.header_only else source.read([stored[name] for name in used])
+    sheet = Sheet({}, rows, list(stored))
+    for name in used:
+        cells = sheet.columns[name] = series(pd.Series(pd.arrays.ArrowExtensionArray(table[stored[name]])))
+        if is_arrow_text(cells) and (cells.str.len() > LONGEST_FIELD).any():
+            sheet.problems.append(f"in column {name!r}, {FIELD_TOO_LONG}")
+    return sheet
 
 
-def _read_statistical(path: Path, reader: str, encoding: str | None, header_only: bool) -> Sheet:
-    """Read Stata or SAS. A labelled value is read as its code."""
-    import pyreadstat
-
-    read = getattr(pyreadstat, reader)
-    frame, about = read(str(path), metadataonly=True, encoding=encoding)
-    check_width(about.number_columns)
-    return Sheet.of(frame if header_only else read(str(path), encoding=encoding)[0])
+_READERS: dict[str, Callable[[IO[bytes], Request], Sheet]] = {
+    **dict.fromkeys([".csv", ".tsv"], read_delimited),
+    **dict.fromkeys([".xlsx", ".xlsm"], read_workbook),
+    **dict.fromkeys([".parquet", ".pq"], _read_parquet),
+    **{ending: partial(read_statistical, ending=ending) for ending in FORMATS},
+    ".npy": _read_array,
+}

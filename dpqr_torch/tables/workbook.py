@@ -1,71 +1,140 @@
-"""Excel workbooks. Cells become text, and are then read like those of a CSV file."""
+"""Excel workbooks, read as the sheet shows them or else refused."""
 
 from __future__ import annotations
 
 import itertools
-import warnings
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator
 from contextlib import closing
-from decimal import Decimal
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
+from zipfile import ZipFile
 
 from dpqr_torch.errors import InputError
+from dpqr_torch.schema import Code, label
 from dpqr_torch.sites import listing, matched
-from dpqr_torch.tables.grid import HEADER_WITHIN, find_header, gather, no_header
-from dpqr_torch.tables.limits import LONGEST_FIELD, field_too_long
-from dpqr_torch.tables.sheet import Sheet
+from dpqr_torch.tables.cells import simple
+from dpqr_torch.tables.grid import HEADER_WITHIN, TOTAL, Grid, Header, find_header, no_header
+from dpqr_torch.tables.limits import FIELD_TOO_LONG, LONGEST_FIELD, check_growth
+from dpqr_torch.tables.sheet import Request, Sheet, suggestion
+
+_MOST_ROWS = 2**20  # Excel's own limit
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
+_STALE = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
+_AGGREGATE = re.compile(
+    r"=\+?(?:SUM|AVERAGE|MEDIAN|SUBTOTAL|(?:_xlfn\.)?AGGREGATE)\((?:\d+, ?)*"
+    r"(?:\$?(?P<letters>[A-Z]+)\$?\d*:\$?(?P=letters)\$?\d*|[\w.]*\[(?P<name>[^][@]+)\])\)",
+    re.IGNORECASE,
+)
+_UNSAVED = "it has formulas with no saved result. Open it in a spreadsheet and save it again"
 
 
-def read_workbook(path: Path, known: Sequence[str], title: str | None, header_only: bool) -> Sheet:
-    """Read the worksheet named `title`, or else the only visible one that has the `known` columns."""
+def read_workbook(file: IO[bytes], request: Request) -> Sheet:
+    """Read the worksheet that the schema names, or else the only visible one that has the known columns."""
+    import pandas as pd
     from openpyxl import load_workbook
 
+    parts = ZipFile(file)
+    check_growth(file.seek(0, 2), sum(part.file_size for part in parts.infolist()))
     with (
-        warnings.catch_warnings(action="ignore"),  # they are about styles, or quote a cell
-        path.open("rb") as file,
         closing(load_workbook(file, read_only=True)) as formulas,
         closing(load_workbook(file, read_only=True, data_only=True)) as values,
     ):
-        titles = [sheet.title for sheet in formulas.worksheets if title or sheet.sheet_state == "visible"]
-        if title and not (titles := list(matched([title], titles).values())):
-            raise InputError(f"it has no worksheet {title!r}")
-        tops = {name: itertools.islice(_rows(values[name]), HEADER_WITHIN) for name in titles}
-        headers = {name: header for name, top in tops.items() if (header := find_header(top, known))}
-        if not headers:
-            raise no_header(known)
-        most = max((header.known, header.named > 1) for header in headers.values())
-        best = [name for name, header in headers.items() if (header.known, header.named > 1) == most]
-        if len(best) > 1:
-            raise InputError(f'the worksheets {listing(best)} all fit. Name one in the schema, as in sheet = "Data"')
-        header = headers[best[0]]
-        body = itertools.islice(_rows(formulas[best[0]], values[best[0]]), header.row + 1, None)
-        return gather(header.cells, () if header_only else body)
+        grid = Grid(header := _header(values, request), request, "row")
+        sheet = formulas[header.source]
+        records = [] if request.header_only else list(_records(sheet, values[header.source], grid, parts))
+    columns = {
+        name: pd.Series([row[at] for row in records], dtype=object) for at, name in enumerate(grid.used.values())
+    }
+    return Sheet(columns, len(records), grid.names, problems=grid.problems())
 
 
-def _rows(sheet: Any, results: Any = None) -> Iterator[list[str]]:
-    """Yield the rows as text. The formulas' saved `results` are only parsed once there is a formula."""
-    sheet.reset_dimensions()  # some programs declare the wrong size
-    saved = None
-    for position, row in enumerate(sheet.iter_rows()):
-        formulas = [index for index, cell in enumerate(row) if cell.data_type == "f"]
+def _header(book: Any, request: Request) -> Header:
+    title = request.layout.rules.sheet
+    present = [sheet.title for sheet in book.worksheets if title or sheet.sheet_state == "visible"]
+    titles = list(matched([title], present).values()) if title else present
+    if title and not titles:
+        raise InputError(f"it has no worksheet {title!r}. {suggestion(title, present)}")
+    tops = {}
+    for name in titles:
+        rows = enumerate(itertools.islice(_rows(book[name]), HEADER_WITHIN), 1)
+        tops[name] = [(number, [label(simple(cell.value)) for cell in row]) for number, row in rows]
+    headers = [header for name, top in tops.items() if (header := find_header({name: top}, request.known))]
+    if not headers:
+        raise no_header(tops.values(), request.known)
+    most = max((header.known, header.wide) for header in headers)
+    best = [header for header in headers if (header.known, header.wide) == most]
+    if len(best) > 1:
+        names = listing([header.source for header in best])
+        raise InputError(f'the worksheets {names} all fit. Name one in the schema, as in sheet = "Data"')
+    return best[0]
+
+
+def _records(sheet: Any, results: Any, grid: Grid, parts: ZipFile) -> Iterator[list[Code]]:
+    """Yield the used cells of each record. The formulas' saved `results` are only parsed once there is a formula."""
+    stale = any(_STALE.search(parts.read(name)) for name in parts.namelist() if name.endswith("workbook.xml"))
+    merged, totals, saved = _merged(parts, sheet._worksheet_path), _totals_rows(parts, sheet._worksheet_path), None
+    for number, written in itertools.islice(enumerate(_rows(sheet), 1), grid.header.line, None):
+        if number > _MOST_ROWS:
+            raise InputError(f"it has more than {_MOST_ROWS:,} rows, which no spreadsheet can hold")
+        formulas = [position for position, cell in enumerate(written) if cell.data_type == "f"]
         if formulas and saved is None:
-            results.reset_dimensions()
-            saved = itertools.islice(results.iter_rows(), position, None)
-        if saved is not None:
-            row = next(saved)
-        if any(row[index].value is None and row[index].data_type == "n" for index in formulas):
-            raise InputError("it has formulas with no saved result. Open it in a spreadsheet and save it again")
-        yield [_text(cell.value) for cell in row]
+            saved = itertools.islice(_rows(results), number - 1, None)
+        shown = written if saved is None else next(saved)
+        row = [simple(cell.value) for cell in shown] + [""] * (len(grid.header.cells) - len(shown))
+        text = [label(cell) for cell in row]
+        if number in totals or any(_sums_its_column(written[position], grid.header) for position in formulas):
+            grid.refuse(number, TOTAL)
+        elif any(position in grid.used and _is_unsaved(shown[position], stale) for position in formulas):
+            grid.refuse(number, _UNSAVED)
+        elif max(map(len, text)) > LONGEST_FIELD:
+            grid.refuse(number, FIELD_TOO_LONG)
+        elif grid.admit(number, text):
+            for name in {grid.used[at] for span in merged.get(number, ()) for at in span if at in grid.used}:
+                grid.refuse(number, f"column {name!r} has merged cells. Unmerge them, and give each row its own value")
+            yield [row[position] for position in grid.used]
 
 
-def _text(value: Any) -> str:
-    text = "" if value is None else str(value)
-    if len(text) > LONGEST_FIELD:
-        raise field_too_long()
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    if isinstance(value, float):  # with no decimal mark, it reads the same under any rule for them
-        sign, digits, exponent = Decimal(text).as_tuple()
-        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
-    return text
+def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
+    sheet.reset_dimensions()  # some programs declare the wrong size
+    return sheet.iter_rows()
+
+
+def _is_unsaved(result: Any, stale: bool) -> bool:
+    """A program that cannot calculate saves nothing, or saves 0 and asks the spreadsheet to calculate on loading."""
+    return (result.value is None and result.data_type == "n") or (stale and result.value == 0)
+
+
+def _sums_its_column(cell: Any, header: Header) -> bool:
+    found = _AGGREGATE.fullmatch(str(getattr(cell.value, "text", cell.value)))
+    if found is None:
+        return False
+    if found["name"]:
+        return bool(found["name"].casefold() == header.named.get(cell.column - 1, "").casefold())
+    return bool(found["letters"].upper() == cell.column_letter)
+
+
+def _merged(parts: ZipFile, path: str) -> dict[int, list[range]]:
+    """Return the columns of each merged range, by its first row. openpyxl gives them only with all cells in memory."""
+    from openpyxl.utils import range_boundaries
+
+    ranges, text = set(), b""
+    with parts.open(path) as part:
+        while block := part.read(2**20):
+            text = text[-200:] + block  # an element may lie across two blocks
+            ranges.update(_MERGED.findall(text[: text.rfind(b">") + 1]))
+    merged: dict[int, list[range]] = {}
+    for left, top, right, _ in (range_boundaries(found.decode()) for found in ranges):
+        merged.setdefault(top, []).append(range(left - 1, right))
+    return merged
+
+
+def _totals_rows(parts: ZipFile, path: str) -> set[int]:
+    """Return the rows that the worksheet's tables declare to be totals."""
+    from openpyxl.packaging.relationship import get_dependents, get_rels_path
+    from openpyxl.utils import range_boundaries
+    from openpyxl.xml.functions import fromstring
+
+    links = get_dependents(parts, get_rels_path(path)) if get_rels_path(path) in parts.namelist() else None
+    found = links.find("http://schemas.openxmlformats.org/officeDocument/2006/relationships/table") if links else ()
+    tables = (fromstring(parts.read(link.target)) for link in found)
+    return {range_boundaries(table.get("ref"))[3] for table in tables if int(table.get("totalsRowCount", 0))}

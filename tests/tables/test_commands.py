@@ -2,10 +2,12 @@
 
 import csv
 import tomllib
+from datetime import date
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 from dpqr_torch.cli import main
@@ -64,3 +66,103 @@ def test_from_a_draft_to_predictions_for_a_raw_file(capsys):
     assert main(["predict", "result.json", "new.csv"]) == 2
     assert "new.csv: the table lacks the column 'plan'" in capsys.readouterr().err
     assert main(["predict", "result.json", "site.csv", "--out", "result.json"]) == 2
+
+
+def check(capsys, content, schema="", *flags):
+    Path("a.csv").write_text(content)
+    Path("s.toml").write_text(schema)
+    status = main(["check", "a.csv", "--response", "cost", "--schema", "s.toml", *flags])
+    return status, "".join(capsys.readouterr())
+
+
+PLANS = "columns.plan.levels = ['basic', 'gold']"
+
+
+@pytest.mark.parametrize(
+    ("content", "schema", "status", "text"),
+    [
+        ("plan,cost\nbasic,1\nGold,\ngold,2\n", PLANS, 0, "Ready to fit."),
+        ("x,cost\n1,\n2,NA\n", "", 2, "the response 'cost' has no usable value"),
+        ("plan,cost\ngold plan,1\nbasic plan,2\n", PLANS, 2, 'write levels = ["basic plan", "gold plan"]'),
+        ("plan,cost\nbasic,1\ngold,1\nglod,2\n", PLANS, 2, "Is 'glod' the level 'gold'?"),
+        ("plan,cost\n1,1\n2,2\n", PLANS, 2, "2 values that are no declared level"),
+        ("plan,cost\nbasic,1\ngold,1\nother,2\n", PLANS, 0, "'plan' is missing or unknown in 1 of 3 rows"),
+        ("x,cost\n,1\n,2\n", "", 0, "'x' is missing or unknown in 2 of 2 rows"),
+        ("x,cost\na,1\nb,2\n", "unreadable = 'missing'", 2, "most of column 'x' is unreadable"),
+        ("person_id,cost\n1,1\n", "ignore = ['personid']", 0, "and 'person_id' is in the model"),
+        ("seen,cost\n31/01/2024,1\n", "", 2, 'read with date = "%d/%m/%Y".'),
+        ("age,costs\n1,1\n", "", 2, "Did you mean 'costs'?"),
+        ("age,cost\n", "", 2, "no rows"),
+    ],
+)
+def test_check_says_ready_only_when_that_is_true(content, schema, status, text, capsys):
+    found, printed = check(capsys, content, schema)
+    assert (found, text in printed, "Ready to fit" in printed) == (status, True, text == "Ready to fit."), printed
+
+
+def test_check_says_how_a_code_was_matched(capsys):
+    printed = check(capsys, "code,cost\n0200,1\n117,2\n", "columns.code.levels = ['0200', '0117']")[1]
+    assert "matched as the same number or word: '117' is '0117'" in printed
+
+
+def test_one_error_lists_the_problems_of_every_file(capsys):
+    Path("a.csv").write_text("plans,sex,seen,cost\n1,Secret,2024-01-01,1\n1,f,,2,3\n1,m,,2\nTotal,,,5\n")
+    Path("b.csv").write_text("plan,sex,seen,cost\ngold,1,1,Secret\n")
+    Path("s.toml").write_text(PLANS)
+    assert main(["fit", "a.csv", "b.csv", "--response", "cost", "--schema", "s.toml", "--epsilon", "1"]) == 2
+    error = capsys.readouterr().err
+    expected = ["line 3: it has more", "line 5: it looks like a total", "Did you mean 'plans'?", "'sex' holds text"]
+    assert all(text in error for text in [*expected, "'seen' holds text", "b.csv: column 'cost' holds text"]), error
+    assert "Secret" not in error
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "text"),
+    [
+        (["--ignore", "id,Name"], 0, "2 columns for the model"),
+        (["--ignore", "id", "--ignore", "name,plan"], 0, "1 columns for the model"),
+        (["--columns", "age, cost"], 0, "1 columns for the model"),
+        (["--columns", "ages"], 2, "lacks the column 'ages'. Did you mean 'age'?"),
+        (["--ignore", "ids,name"], 2, "no file has the column 'ids' for --ignore. Did you mean 'id'?"),
+        (["--ignore", "cost"], 2, "names the response"),
+        (["--columns", "age", "--ignore", "AGE"], 2, "cannot be both"),
+    ],
+)
+def test_flags_choose_the_columns(flags, status, text, capsys):
+    found, printed = check(capsys, "id,name,age,plan,cost\n1,a,30,gold,5\n", PLANS, *flags)
+    assert (found, text in printed) == (status, True), printed
+
+
+@pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
+def test_a_draft_has_the_files_labels_and_nothing_of_its_rows(write, capsys):
+    path, drafts = f"a.{write.__name__[-3:]}", []
+    labels = {"plan": {-1: "Not\nasked", 1: "Basic", 2: 'Gold "plus"'}, "age": {85: "85 or more", 99: "Refused"}}
+    for plan, town in ((-1, "Secret"), (2, "Bern")):
+        frame = pd.DataFrame({"plan": [plan, 1], "age": 30, "town": town, "seen": date(2024, 1, 1), "cost": 1})
+        write(frame, path, column_labels={"plan": "Health plan", "cost": "Cost, $"}, variable_value_labels=labels)
+        assert main(["schema", path, "--response", "cost"]) == 0
+        drafts.append(capsys.readouterr().out)
+    assert drafts[0] == drafts[1]
+    draft = tomllib.loads(drafts[0])
+    assert draft["response"] == {"column": "cost", "label": "Cost, $"}
+    plan = {"label": "Health plan", "levels": ["Basic", 'Gold "plus"'], "missing": [-1]}
+    assert draft["columns"] == {"plan": plan, "age": {}, "town": {}, "seen": {"date": "%Y-%m-%d"}}
+    Path("s.toml").write_text(drafts[0])
+    assert main(["check", path, "--schema", "s.toml", "--ignore", "town"]) == 0
+    assert "matched by the file's value labels: '1' is 'Basic'" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "expected"),
+    [
+        ("new.xlsx", pd.Series([1.1, 7, "007"], dtype=object), ["1.1", "7", "007"]),
+        ("new.parquet", pd.array([9007199254740993, None], "Int64"), ["9007199254740993", ""]),
+        ("new.parquet", np.float32([1.1, 2]), ["1.1", "2"]),
+        ("new.dta", [12, np.nan], ["12", ""]),
+    ],
+)
+def test_an_identifier_is_copied_as_it_was(name, cells, expected, capsys):
+    frame = pd.DataFrame({"id": cells, "x0": 1.0, "x1": 0.0})
+    {"xlsx": frame.to_excel, "parquet": frame.to_parquet, "dta": frame.to_stata}[name[4:]](name)
+    assert main(["predict", str(Path(__file__).parents[1] / "stored" / "result-v1.json"), name, "--id", "id"]) == 0
+    assert [row[0] for row in csv.reader(capsys.readouterr().out.splitlines()[1:])] == expected

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from dpqr_torch import InputError
-from dpqr_torch.tables.arrays import as_table
+from dpqr_torch.tables.arrays import as_matrix, as_table
 from dpqr_torch.tables.files import SiteFiles
 
 LENIENT = 'decimal = ","\nunreadable = "missing"\n'
@@ -29,3 +29,76 @@ def test_a_response_named_like_a_value_does_not_make_that_record_the_header(tmp_
     (tmp_path / "a.csv").write_text("age,name,cost\n50,Secret,yes\n60,Other,no\n")
     with pytest.raises(InputError, match="no column 'yes'"):
         SiteFiles((tmp_path / "a.csv",), "yes").read()
+
+
+def table_of(tmp_path, text, schema="", **roles):
+    (tmp_path / "a.csv").write_bytes(text.encode())
+    return SiteFiles((tmp_path / "a.csv",), "cost", schema=schema, **roles).read()
+
+
+def values(table):
+    rows = table.rows(table.info.columns)
+    return np.c_[rows.x, rows.y]
+
+
+@pytest.mark.parametrize("header", ["note,age,cost", "age,note,cost", "age,cost,note"])
+@pytest.mark.parametrize("gap", [1, 2, 4000, 40_000])
+def test_a_stray_quote_is_refused_with_its_line(header, gap, tmp_path):
+    notes = ["ok"] * 70 + ['"big'] + ["ok"] * (gap - 1) + ['wound 2"', "ok"]
+    lines = [header.replace("age", "50").replace("cost", "7").replace("note", note) for note in notes]
+    with pytest.raises(InputError, match=r"line 72: .*quote"):
+        table_of(tmp_path, "\n".join([header, *lines]), 'ignore = ["note"]')
+
+
+@pytest.mark.parametrize("header", ["note,age,cost", "age,note,cost", "age,cost,note"])
+@pytest.mark.parametrize("note", ["one\ntwo", "a, b\r\nc, d", '\nsaid "no"\n\n120, 80\n', "x\n" * 5000], ids=len)
+def test_a_quoted_note_with_line_breaks_is_one_record(header, note, tmp_path):
+    frame = pd.DataFrame({"note": ["ok", note] * 30, "age": range(60), "cost": 7})[header.split(",")]
+    (table,) = table_of(tmp_path, frame.to_csv(index=False), 'ignore = ["note"]')
+    np.testing.assert_array_equal(values(table), frame[["age", "cost"]])
+
+
+@pytest.mark.parametrize(
+    "lines", ["id,cost,note\na,1,one\ntwo\n", "note,cost,id\na,1,b\none\rtwo,1,c\n", "id,note,cost\na,one\n5,1\n"]
+)
+def test_a_line_break_outside_quotes_cannot_add_a_row(lines, tmp_path):
+    with pytest.raises(InputError, match="line 3: it has so few fields"):
+        table_of(tmp_path, lines, 'ignore = ["id", "note"]\nunreadable = "missing"')
+
+
+def test_a_record_may_leave_out_its_last_empty_fields(tmp_path):
+    (table,) = table_of(tmp_path, "cost,a,b,c\n1,2,3,4\n1,2\n1,2,3,4\n1,2,3\n1,2,3\n")
+    assert np.isnan(values(table)).sum(1).tolist() == [0, 2, 0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    ["cost\n1\n2\ncost;HIV\n4\n", "cost\ncost,HIV\n2\n", "cost\n1\ncost\tHIV\n", ",cost\n0,1\ncost;HIV\n2,3\n"],
+)
+def test_a_record_cannot_turn_a_lone_name_into_a_title(lines, tmp_path):
+    with pytest.raises(InputError, match=r"line \d") as caught:
+        table_of(tmp_path, lines, 'unreadable = "missing"')
+    assert "HIV" not in str(caught.value)
+
+
+@pytest.mark.parametrize(("schema", "name"), [("", "north"), ("columns.site.levels = ['North', 'South']", "North")])
+def test_no_row_chooses_how_its_site_is_spelt(schema, name, tmp_path):
+    (table,) = table_of(tmp_path, "site,cost\nNORTH,1\n" + "north,2\n" * 9, schema, site_column="site")
+    assert (table.info.name, table.info.rows) == (name, 10)
+
+
+def test_a_cell_that_equals_others_does_not_stand_for_them():
+    x = pd.DataFrame({"sex": pd.Series([1 + 0j, 1, 1, 0], dtype=object)})
+    np.testing.assert_array_equal(as_matrix(x, schema="columns.sex.levels = [0, 1]")[0].T, [[np.nan, 1, 1, 0]])
+
+
+def test_text_in_a_list_leaves_the_digits_of_its_numbers():
+    np.testing.assert_array_equal(as_matrix([[np.float32(0.1)], ["nan"]])[0], [[float(np.float32(0.1))], [np.nan]])
+
+
+@pytest.mark.parametrize("dtype", [int, bool, np.float32, str])
+@pytest.mark.parametrize("schema", [None, ""])
+def test_masked_cells_are_missing(dtype, schema):
+    array = np.ma.array(np.ones((2, 2), dtype), mask=np.eye(2))
+    table = as_table("a", array, array[0], schema=schema)
+    np.testing.assert_array_equal(values(table), [[np.nan, 1, np.nan], [1, np.nan, 1]])

@@ -1,7 +1,12 @@
 """Every way of saving one small table gives the same numbers, or a refusal that names the cause."""
 
+import bz2
 import codecs
+import gzip
+import lzma
 import time
+import tracemalloc
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -12,6 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dpqr_torch import InputError, Schema
+from dpqr_torch.tables import delimited
 from dpqr_torch.tables.files import SiteFiles
 
 SCHEMA = {"columns": {"town": {"levels": ["Bern", "Zürich", "L'Isle"]}}}
@@ -60,6 +66,8 @@ SAME = {
     "spaces": CLEAN.replace(",", " , ").replace("Bern", '"Bern"'),
     "capitals": CLEAN.upper(),
     "typeset": CLEAN.replace("'", "\u2019").replace("-", "\u2212").replace("ü", "u\u0308").replace("34", "\uff134"),
+    "pasted": "```csv\n" + CLEAN + "```\n",
+    "padded": CLEAN.replace("Bern", "Bern\0\0"),
     "NA": CLEAN.replace(",,", ",#N/A,"),
     "other order": FRAME.iloc[:, ::-1].to_csv(index=False),
 }
@@ -85,6 +93,7 @@ def test_a_messy_csv_reads_as_the_clean_one(name, saved):
         (CLEAN + "Source: the Secret registry\n", "a total or a note"),
         ("Secret,1,2,3\n", "no column 'cost'"),
         (CLEAN.replace("town", "city"), "lacks the column 'town'"),
+        (CLEAN[:-4] + "\0" * 99, "line 4 holds a zero byte"),
         (b"PK\x03\x04\0\0Secret", "not a text file"),
     ],
 )
@@ -139,6 +148,10 @@ WRITERS = {
     ),
     "site.dta": lambda path: FRAME.to_stata(path, write_index=False, version=118, value_labels={"age": {34: "34 YRS"}}),
     "site.xpt": lambda path: pyreadstat.write_xport(FRAME, str(path)),
+    "old.dta": lambda path: FRAME.to_stata(path, write_index=False, version=114),
+    "site.ssp": lambda path: pyreadstat.write_xport(FRAME, str(path), file_format_version=5),
+    "site.sav": lambda path: pyreadstat.write_sav(FRAME, str(path)),
+    "site.zsav": lambda path: pyreadstat.write_sav(FRAME, str(path), compress=True),
     "site.npy": lambda path: np.save(path, FRAME.to_records(index=False, column_dtypes={"town": "U8"})),
     "site.TSV": lambda path: FRAME.to_csv(path, sep="\t", index=False),
 }
@@ -150,7 +163,70 @@ def test_every_format_gives_the_same_numbers(name, tmp_path):
     np.testing.assert_array_equal(read(tmp_path / name), EXPECTED)
 
 
-@pytest.mark.parametrize("ending", ["xlsx", "parquet", "dta", "sas7bdat", "xpt", "npy", "xls"])
+def packed(path, ending):
+    target = path.with_name(f"{path.name}.{ending}")
+    if ending == "zip":
+        with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.write(path, f"export/{path.name}")
+            archive.writestr("README.txt", "About this export")
+            archive.writestr(f"__MACOSX/._{path.name}", "")
+    else:
+        target.write_bytes({"gz": gzip, "bz2": bz2, "xz": lzma}[ending].compress(path.read_bytes()))
+    return target
+
+
+@pytest.mark.parametrize("ending", ["gz", "bz2", "xz", "zip"])
+def test_every_format_can_be_packed(ending, tmp_path):
+    for name, write in WRITERS.items():
+        write(tmp_path / name)
+        np.testing.assert_array_equal(read(path := packed(tmp_path / name, ending)), EXPECTED)
+    assert SiteFiles((path,), "cost", schema=Schema(SCHEMA).to_toml()).read_file(0).info.name == "site"
+
+
+def test_an_archive_must_hold_one_table(saved):
+    path = packed(saved(CLEAN), "zip")
+    with pytest.raises(InputError, match="packed twice"):
+        read(packed(path, "gz"))
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("other.csv", CLEAN)
+    with pytest.raises(InputError, match=r"'export/site.csv', 'other.csv', and must hold one table"):
+        read(path)
+
+
+def test_a_file_that_unpacks_without_end_is_refused_in_little_memory(saved):
+    path = saved(gzip.compress(b"1,2\n" * 2**22) * 1000, "site.csv.gz")  # 16 GB
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match="more than 200 times its size"):
+            read(path)
+        assert tracemalloc.get_traced_memory()[1] < 2**25
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("second", ["copy.csv", "site.parquet", "site.xlsx"])
+def test_a_file_that_was_saved_twice_is_not_two_sites(second, saved, tmp_path):
+    WRITERS.get(second, lambda path: saved(CLEAN, second))(tmp_path / second)
+    files = SiteFiles((saved(CLEAN, "first.csv"), tmp_path / second), "cost", schema=Schema(SCHEMA).to_toml())
+    for reading in [files.read, *[lambda: files.read_file(1)] * (second == "copy.csv")]:
+        with pytest.raises(InputError, match=r"holds the same rows as .*first.csv"):
+            reading()
+
+
+def test_arrow_and_the_csv_module_agree_across_blocks(saved, monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK", 3000)
+    frame = pd.concat([FRAME] * 1000, ignore_index=True).assign(note='a "b", c')
+    frame.loc[[700, 701, 2000], "note"] = "two\nlines"
+    lines = frame.to_csv(index=False).splitlines()
+    lines[1500:1500] = ["", " ,,,,"]
+    np.testing.assert_array_equal(read(saved("\r\n".join(lines)), ignore=["note"]), EXPECTED * 1000)
+    with pytest.raises(InputError, match="line 2901: it has more fields"):
+        read(saved("\n".join([*lines[:2900], "1,2,3,4,5,6", *lines[2900:]])), ignore=["note"])
+    with pytest.raises(InputError, match="line 2901: it looks like a total"):
+        read(saved("\n".join([*lines[:2900], "Total,2,3,4,"])), ignore=["note"])
+
+
+@pytest.mark.parametrize("ending", ["xlsx", "parquet", "dta", "sas7bdat", "sav", "xpt", "npy", "xls", "csv.gz", "zip"])
 def test_a_damaged_file_is_refused_without_quoting_it(ending, saved):
     with pytest.raises(InputError, match=r"damaged|not read") as caught:
         read(saved("Secret" * 100, f"site.{ending}"))

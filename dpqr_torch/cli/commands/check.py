@@ -3,31 +3,44 @@
 from __future__ import annotations
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dpqr_torch.cli.file_flags import add_file_flags, site_files
+from dpqr_torch.cli.file_flags import add_column_flags, add_file_flags, site_files
 from dpqr_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from dpqr_torch.sites import Table
 
 
 def register(commands: Any) -> None:
     parser = commands.add_parser("check", help="show a data holder what is missing, clipped or unknown in their files")
     parser.set_defaults(run=run)
     add_file_flags(parser)
+    add_column_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from dpqr_torch.sites import Roster
-    from dpqr_torch.tables.audit import describe_findings
+    from dpqr_torch.results.summary import printable
+    from dpqr_torch.tables.audit import Audit
 
-    files, sites, refusals = site_files(arguments), [], []
+    files, audit = site_files(arguments), Audit(_show)
     print("NOT PRIVATE: these are exact counts and values. Keep them on this machine.")
-    for path in files.paths:
-        table, encoder = files.audit(path)
-        print("\n" + describe_findings(table.info, encoder))
-        sites.append(table.info)
-        refusals += [f"{path}: {reason}" for reason in encoder.refusals]
-    if refusals:
-        others = f"\nThere are {len(refusals) - 1} more refusals." if refusals[1:] else ""
-        raise InputError(f"a fit would refuse {refusals[0]}{others}")
-    Roster.of(sites)
-    print("\nReady to fit.")
+    try:
+        files.read(audit)
+    except InputError as error:
+        raise InputError(f"a fit would {'refuse or misread' if audit.misleads else 'refuse'} {error}") from None
+    if audit.doubts:
+        print("\nA fit would run, but first make sure that these are as you expect:")
+        print(*(printable(f"- {doubt}") for doubt in audit.doubts), sep="\n")
+    else:
+        print("\nReady to fit.")
+
+
+def _show(table: Table, counts: list[list[str]], notes: list[str]) -> None:
+    from dpqr_torch.results.summary import printable, text_table
+
+    site = table.info
+    print(f"\n{printable(site.name)}: {site.rows:,} rows, and {len(site.columns):,} columns for the model")
+    if counts:
+        print(text_table(["column", "missing", "clipped", "unknown"], counts))
+    print(*map(printable, notes), sep="\n")

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from dpqr_torch.cli.file_flags import FORMATS, check_output, emit
-from dpqr_torch.errors import InputError
 
 
 def register(commands: Any) -> None:
@@ -24,19 +23,22 @@ def run(arguments: argparse.Namespace) -> None:
     from dpqr_torch.results.export import csv_text
     from dpqr_torch.results.result import Result
     from dpqr_torch.schema import layout_of
-    from dpqr_torch.sites import absent, listing, matched
+    from dpqr_torch.tables.cells import as_text
     from dpqr_torch.tables.encoding import Encoder
     from dpqr_torch.tables.readers import naming, read_sheet
+    from dpqr_torch.tables.sheet import Request
 
     result = Result.load(arguments.result)
     check_output(arguments.out, [arguments.result, arguments.file])
     layout, terms = layout_of(result.settings.schema), result.roster.columns
     with naming(arguments.file):
-        sheet = read_sheet(arguments.file, [*layout.columns, *terms[len(layout.terms) :]], layout.rules)
-        copied = matched(arguments.id, list(sheet.columns))
-        if lacking := absent(arguments.id, list(copied)):
-            raise InputError(f"it has no column {listing(lacking)} for --id")
-        fitted = result.predict(Encoder(sheet, layout).covariates(wanted=terms)[0])
-    labels = [sheet.columns[name].astype(object).fillna("").tolist() for name in copied.values()]
-    header = [*copied.values(), *(f"quantile_{level:g}" for level in result.settings.levels)]
-    emit(csv_text(header, zip(*labels, *fitted.T.tolist(), strict=True)), arguments.out)
+        needed = [*layout.columns, *terms[len(layout.terms) :]]
+        encoder = Encoder(read_sheet(arguments.file, Request(layout, needed, arguments.id, only_known=True)), layout)
+        copied = [heading for name in dict.fromkeys(arguments.id) if (heading := encoder.find(name, "--id"))]
+        matrix = encoder.covariates(wanted=terms)[0]
+        encoder.finish()
+    identifiers = [
+        [texts[at] for at in rows] for rows, texts in (as_text(encoder.sheet.columns[name]) for name in copied)
+    ]
+    header = [*copied, *(f"quantile_{level:g}" for level in result.settings.levels)]
+    emit(csv_text(header, zip(*identifiers, *result.predict(matrix).T.tolist(), strict=True)), arguments.out)

@@ -11,7 +11,7 @@ from dpqr_torch.errors import InputError
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("schema", help="draft a schema from a file's header alone")
+    parser = commands.add_parser("schema", help="draft a schema from a file's header and labels, never its rows")
     parser.set_defaults(run=run)
     add = parser.add_argument
     add("file", type=Path, metavar="FILE", help=FORMATS)

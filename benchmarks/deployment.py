@@ -1,113 +1,89 @@
-"""Seconds per round on the Deployment Engine, beside an empty Flower app on the same SuperLink and nodes.
+"""Seconds per round of a study, beside the same fit on a plain `flwr run` deployment.
 
-The fit is the paper's Model 1 with 20,000 rows and 500 columns, with secure noise, a record and
-the sites' ledgers. The empty app runs before it and after it. Each run's first round is left out,
-because it installs the app and parses the files.
+The fit is the paper's Model 1 with 20,000 rows and 500 columns, with secure noise, masks, a record
+and the sites' ledgers. The study runs before and after the plain deployment, and never beside it.
+Each run's first round is left out, because it starts the app and parses the files.
 """
 
 import argparse
+import subprocess
+import sys
 import tempfile
 import time
+from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import tomli_w
 
+from dpqr_torch.cli import main as dpqr
 from dpqr_torch.simulation.designs import demo_table
-from flower_app.rehearsal import Rehearsal, rehearsal
+from flower_app.launch.processes import free_port
+from flower_app.rehearsal import rehearsal
 from flower_app.status import StatusFile
 
 CHECKOUT = Path(__file__).resolve().parents[1]
-EMPTY_APP = """
-import json, os, time
-from flwr.app import Message, RecordDict
-from flwr.clientapp import ClientApp
-from flwr.serverapp import ServerApp
-
-client = ClientApp()
-server = ServerApp()
-
-@client.train()
-def train(message, context):
-    return Message(RecordDict(), reply_to=message)
-
-@server.main()
-def main(grid, context):
-    config = context.run_config
-    while len(nodes := list(grid.get_node_ids())) < config["sites"]:
-        time.sleep(0.1)
-    for number in range(1, config["rounds"] + 1):
-        messages = [Message(RecordDict(), node, "train") for node in nodes]
-        if config["eager"]:
-            waiting = set(grid.push_messages(messages))
-            while waiting:
-                time.sleep(0.25)
-                waiting -= {reply.metadata.reply_to_message_id for reply in grid.pull_messages(waiting)}
-        else:
-            grid.send_and_receive(messages)
-        with open(config["status-file"] + ".new", "w") as file:
-            json.dump({"state": "finished" if number == config["rounds"] else "running", "rounds": number}, file)
-        os.replace(file.name, config["status-file"])
-"""
+DPQR = [sys.executable, "-m", "dpqr_torch"]
 
 
-def write_empty_app(folder: Path) -> Path:
+def study_rounds(folder: Path, files: list[Path]) -> list[float]:
+    study, sites = str(folder / "study"), [str(folder / path.stem) for path in files]
+    with redirect_stdout(None):
+        dpqr(["study", "init", study, "--host", "127.0.0.1", "--port", str(free_port())])
+        for site, path in zip(sites, files, strict=True):
+            flags = ["--name", path.stem, "--data", str(path), "--total-epsilon", "2"]
+            dpqr(["site", "init", site, "--invitation", f"{study}/invitation.toml", *flags])
+            dpqr(["study", "add", study, f"{site}/card.toml"])
+    with ExitStack() as running:
+        for command in (["study", "serve", study], *(["site", "run", site] for site in sites)):
+            party = running.enter_context(subprocess.Popen(DPQR + command, stdout=subprocess.DEVNULL))
+            running.callback(party.terminate)
+        command = ["fit", "--study", study, "--response", "y", "--epsilon", "1", "--scaling", "none"]
+        with subprocess.Popen(DPQR + command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as fit:
+            lines = [(time.monotonic(), line) for line in fit.stderr]
+    if fit.returncode:
+        raise SystemExit(lines[-1][1].decode())
+    return np.diff([end for end, line in lines if b"is done" in line]).tolist()
+
+
+def plain_rounds(folder: Path, files: list[Path]) -> list[float]:
     folder.mkdir()
-    (folder / "empty.py").write_text(EMPTY_APP)
-    app = {
-        "publisher": "dpqr",
-        "components": {"serverapp": "empty:server", "clientapp": "empty:client"},
-        "config": {"sites": 0, "rounds": 0, "eager": False, "status-file": ""},
-    }
-    project = {"project": {"name": "empty", "version": "1.0.0"}, "tool": {"flwr": {"app": app}}}
-    (folder / "pyproject.toml").write_text(tomli_w.dumps(project))
-    return folder
-
-
-def round_seconds(deployment: Rehearsal, app: Path, config: dict[str, object], name: str) -> list[float]:
-    path = deployment.server.home / f"{name}.status"
-    run, ends = deployment.submit(app, {**config, "status-file": str(path)}, f"{name}.log"), {}
-    while run.poll() is None:
-        ends.setdefault(StatusFile(str(path)).read().rounds, time.monotonic())
-        time.sleep(0.05)
-    if StatusFile(str(path)).read().state != "finished":
-        raise SystemExit(deployment.server.tail(f"{name}.log"))
+    with rehearsal(folder) as deployment:
+        for path in files:
+            budget = {"ledger-path": str(folder / f"{path.stem}.ledger"), "total-epsilon": 2.0}
+            deployment.add_site(path.stem, {"data-path": str(path), **budget})
+        deployment.start_server(list(deployment.sites))
+        for site in deployment.sites:
+            deployment.start_site(site)
+        paths = {key: str(folder / key) for key in ("record", "status-file")}
+        run = deployment.submit(CHECKOUT, {"sites": len(files), "response": "y", "scaling": "none", **paths}, "run.log")
+        status, ends = StatusFile(paths["status-file"]), {}
+        while run.poll() is None:
+            ends.setdefault(status.read().rounds, time.monotonic())
+            time.sleep(0.05)
+        if status.read().state != "finished":
+            raise SystemExit(deployment.server.tail("run.log"))
     return np.diff([end for rounds, end in ends.items() if rounds]).tolist()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sites", type=int, default=3)
-    parser.add_argument("--rounds", type=int, default=5, help="timed rounds in each run of the empty app")
-    arguments = parser.parse_args()
-    sites = arguments.sites
-    with tempfile.TemporaryDirectory(prefix="dpqr") as name, rehearsal(folder := Path(name)) as deployment:
-        for site in range(sites):
-            table, path = demo_table(site, sites), folder / f"{site}.csv"
+    sites = parser.parse_args().sites
+    with tempfile.TemporaryDirectory(prefix="dpqr") as name:
+        folder = Path(name)
+        files = [folder / f"site{site}.csv" for site in range(sites)]
+        for site, path in enumerate(files):
+            table = demo_table(site, sites)
             rows = table.rows(table.info.columns)
             pd.DataFrame(rows.x, columns=table.info.columns).assign(y=rows.y).to_csv(path, index=False)
-            budget = {"ledger-path": str(folder / f"{site}.ledger"), "total-epsilon": 2.0}
-            deployment.add_site(str(site), {"data-path": str(path), **budget})
-        deployment.start_server(list(deployment.sites))
-        for site in deployment.sites:
-            deployment.start_site(site)
+        before, plain = study_rounds(folder / "before", files), plain_rounds(folder / "plain", files)
+        seconds = {"`dpqr fit --study`": before + study_rounds(folder / "after", files), "`flwr run`": plain}
 
-        empty = write_empty_app(folder / "empty")
-        plain = {"sites": sites, "rounds": arguments.rounds + 1}
-        fit = {"sites": sites, "response": "y", "scaling": "none", "record": str(folder / "record")}
-        runs = [
-            ("empty app", empty, plain),
-            ("empty app that polls as often as dpqr-torch", empty, {**plain, "eager": True}),
-        ]
-        seconds: dict[str, list[float]] = {}
-        for number, (label, app, config) in enumerate([*runs, ("dpqr-torch", CHECKOUT, fit), *reversed(runs)]):
-            seconds.setdefault(label, []).extend(round_seconds(deployment, app, config, f"run{number}"))
-
-    print("| app | rounds | seconds a round | sd | dpqr-torch over this |\n| --- | --- | --- | --- | --- |")
+    print("| deployment | rounds | seconds a round | sd | over plain |\n| --- | --- | --- | --- | --- |")
     for label, times in seconds.items():
-        ratio = np.mean(seconds["dpqr-torch"]) / np.mean(times)
-        print(f"| {label} | {len(times)} | {np.mean(times):.1f} | {np.std(times):.1f} | {ratio:.2f} |")
+        mean = np.mean(times)
+        print(f"| {label} | {len(times)} | {mean:.1f} | {np.std(times):.1f} | {mean / np.mean(plain):.2f} |")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""A whole deployment on one machine's loopback address: a SuperLink with TLS, and authenticated SuperNodes.
+"""A plain Flower deployment on the loopback address: a SuperLink with TLS, and SuperNodes that run submitted apps.
 
-It runs the commands of docs/deployment.md, and gives each party a folder of its own.
+It runs the commands of docs/flower.md, and gives each party a folder of its own.
 """
 
 from __future__ import annotations
@@ -8,19 +8,13 @@ from __future__ import annotations
 import subprocess
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from datetime import UTC, datetime, timedelta
-from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
 
 import tomli_w
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, PublicFormat
 
 from dpqr_torch.errors import RunError
-from dpqr_torch.storage import replacing
+from flower_app.enrolment import write_certificate, write_node_key
 from flower_app.launch.processes import CONNECTION, Processes, free_port
 
 _REGISTER_SECONDS = 120
@@ -34,15 +28,15 @@ class Rehearsal:
         self.server = self._party("server")
         self.sites: dict[str, Processes] = {}
         self._configs: dict[str, str] = {}
-        self._certificate = str(_write_certificate(self.server.home))
+        self._certificate = str(self.server.home / "server.pem")
+        write_certificate(self.server.home / "server.key", Path(self._certificate))
         self.server.connect(self._port, **{"root-certificates": self._certificate})
 
     def add_site(self, name: str, node_config: Mapping[str, Any]) -> None:
         self.sites[name] = site = self._party(f"site-{name}")
         self._configs[name] = str(site.home / "node.toml")
         Path(self._configs[name]).write_text(tomli_w.dumps(node_config), encoding="utf-8")
-        key = _write_key(site.home / "key", PrivateFormat.OpenSSH)
-        (site.home / "key.pub").write_bytes(key.public_key().public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH))
+        (site.home / "key.pub").write_text(write_node_key(site.home / "key"), encoding="utf-8")
 
     def start_server(self, admitted: list[str]) -> None:
         """Start the SuperLink, and register the keys of these sites, which it keeps in memory only."""
@@ -83,21 +77,3 @@ def rehearsal(folder: Path) -> Iterator[Rehearsal]:
     """Lay out a deployment in `folder`, and stop all its processes at the end."""
     with ExitStack() as stack:
         yield Rehearsal(folder, stack)
-
-
-def _write_key(path: Path, form: PrivateFormat) -> ec.EllipticCurvePrivateKey:
-    key = ec.generate_private_key(ec.SECP384R1())
-    with replacing(path) as file:
-        file.write(key.private_bytes(Encoding.PEM, form, NoEncryption()))
-    return key
-
-
-def _write_certificate(folder: Path) -> Path:
-    """Write a key and a self-signed certificate for the loopback address."""
-    key, now = _write_key(folder / "server.key", PrivateFormat.PKCS8), datetime.now(UTC)
-    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "dpqr rehearsal")])
-    builder = x509.CertificateBuilder(
-        name, name, key.public_key(), x509.random_serial_number(), now - timedelta(hours=1), now + timedelta(days=7)
-    ).add_extension(x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))]), critical=False)
-    (folder / "server.pem").write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(Encoding.PEM))
-    return folder / "server.pem"

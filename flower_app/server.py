@@ -45,8 +45,9 @@ def main(grid: Grid, context: Context) -> None:
         elif record is None:
             log(WARNING, "The run config names no record, so this run cannot be resumed.")
         strategy = DPQRStrategy(
-            estimator, sites=sites, retries=config["retries"], record=record, on_round=status.round_done
-        )
+            estimator, sites=sites, retries=config["retries"], record=record, on_round=status.round_done,
+            mask=config.get("mask", True), response=str(config["response"]),
+        )  # fmt: skip
         strategy.start(grid, timeout=timeout)
         print(estimator.summary())
         if out is not None:

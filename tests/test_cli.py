@@ -1,12 +1,21 @@
 """`dpqr` on the local engine."""
 
+import errno
+import re
+import shutil
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import coefficients
 
 from dpqr_torch import PrivateQuantileRegressor, load
 from dpqr_torch.cli import main
+from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.privacy.gate import Gate
+from dpqr_torch.privacy.lasting import LastingLedger
+from dpqr_torch.results.result import Result
 from dpqr_torch.results.summary import printable
 
 FIT = ["--response", "cost", "--epsilon", "1", "--seed", "5"]
@@ -80,3 +89,76 @@ def test_the_demo_shows_the_truth_beside_the_estimate(capsys):
 
 def test_a_column_name_cannot_steer_the_terminal():
     assert printable("coût\x1b[2J\n") == "coût\\x1b[2J\\n"
+
+
+@pytest.fixture
+def interrupted(site_files, monkeypatch):
+    """Return a command with a ledger that Ctrl-C has stopped in its third round, and the rounds run since."""
+    files = [str(shutil.copy(path, ".")) for path in site_files]
+    command, rounds = ["fit", *files, *FIT, "--ledger", "ledger", "--total-epsilon", "9"], []
+    receive, stops = Coordinator.receive_total, [2]
+
+    def receive_or_stop(coordinator, total):
+        if total is not None:
+            if [coordinator.gate.round] == stops:
+                raise KeyboardInterrupt(stops.pop())
+            rounds.append(coordinator.gate.round)
+        receive(coordinator, total)
+
+    monkeypatch.setattr(Coordinator, "receive_total", receive_or_stop)
+    assert main(command) == 130
+    rounds.clear()
+    return command, rounds
+
+
+def charges():
+    return len(LastingLedger(Path("ledger")).read().runs)
+
+
+def test_an_interrupted_fit_resumes_and_pays_once(interrupted, site_files, capsys):
+    command, rounds = interrupted
+    (folder,) = Path().glob(".dpqr-*")
+    shutil.copytree(folder, "copy")
+    assert folder.stat().st_mode & 0o077 == 0
+    assert main(command) == 0
+    assert "Resuming run" in capsys.readouterr().err
+    assert (rounds[0], charges(), folder.exists()) == (2, 1, False)
+    assert main(["fit", *site_files, *FIT, "--out", "calm.json"]) == 0
+    assert Path("result.json").read_text() == Path("calm.json").read_text()
+
+    Path("copy").rename(folder)
+    rounds.clear()
+    assert main(command) == 2
+    assert "finished and closed" in capsys.readouterr().err
+    assert not rounds
+
+
+def test_changed_rows_do_not_resume_and_a_restart_pays_again(interrupted, capsys):
+    command, rounds = interrupted
+    pd.read_csv("north.csv").assign(a=0).to_csv("north.csv", index=False)
+    assert main(command) == 2
+    assert re.search("has changed.*--restart", capsys.readouterr().err)
+    assert (rounds, charges()) == ([], 1)
+    assert main([*command, "--restart"]) == 0
+    assert (rounds[0], charges()) == (0, 2)
+
+
+def test_a_result_that_cannot_be_saved_is_not_paid_for_again(interrupted, monkeypatch, capsys):
+    def full(result, path):
+        raise OSError(errno.ENOSPC, "No space left")
+
+    command, rounds = interrupted
+    with monkeypatch.context() as patch:
+        patch.setattr(Result, "save", full)
+        assert main(command) == 1
+    assert "Privacy spent" in capsys.readouterr().out
+    rounds.clear()
+    assert main(command) == 0
+    assert (rounds, charges(), load("result.json").privacy_.epsilon) == ([], 1, 1)
+
+
+def test_an_earlier_result_is_kept_and_nothing_else_is_left(site_files):
+    for epsilon in "123":
+        assert main(["fit", *site_files, *FIT, "--max-nonzero", "0", "--epsilon", epsilon]) == 0
+    kept = {path.name: load(path).privacy_.epsilon for path in Path().iterdir()}
+    assert kept == {"result.1.json": 1, "result.2.json": 2, "result.json": 3}

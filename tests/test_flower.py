@@ -24,7 +24,7 @@ CHECKOUT = Path(__file__).parent.parent
 FIT = ["--response", "cost", "--epsilon", "1", "--seed", "5", "--quantile", "0.5,0.8", "--inference", "age,b"]
 
 
-def watched(arguments, folder, interrupt=False):
+def watched(arguments, folder, interrupt=None):
     """Run `dpqr`, and return its exit code and output, its surviving descendants and their addresses."""
     with (folder / "output").open("w") as output:
         command = subprocess.Popen(
@@ -39,10 +39,10 @@ def watched(arguments, folder, interrupt=False):
                     addresses.add(connection.raddr.ip.removeprefix("::ffff:"))
         except psutil.NoSuchProcess:
             pass
-        if interrupt and len(family) > 5:
+        if interrupt and interrupt(family):
             command.terminate()
-            interrupt = False
-        time.sleep(0.3)
+            interrupt = None
+        time.sleep(0.1 if interrupt else 0.3)
     assert len(family) > 3
     alive = [process for process in family if process.is_running() and process.status() != psutil.STATUS_ZOMBIE]
     return command.returncode, (folder / "output").read_text(), alive, addresses
@@ -64,9 +64,16 @@ def local_result(site_files, tmp_path_factory):
 
 
 @pytest.mark.flower
-def test_flower_agrees_with_the_local_engine_and_leaves_no_trace(site_files, local_result, tmp_path):
-    code, output, alive, addresses = watched(["fit", *site_files, *FIT, "--engine", "flower"], tmp_path)
+def test_flower_resumes_agrees_with_the_local_engine_and_leaves_no_trace(site_files, local_result, tmp_path):
+    def released(family):
+        return any('"release"' in record.read_text() for record in tmp_path.glob(".dpqr-*/record"))
+
+    command = ["fit", *site_files, *FIT, "--engine", "flower", "--ledger", "ledger", "--total-epsilon", "1.1"]
+    code, output, alive, _ = watched(command, tmp_path, interrupt=released)
+    assert (code, alive) == (130, []), output
+    code, output, alive, addresses = watched(command, tmp_path)
     assert code == 0, output
+    assert "Resuming run" in output
     assert "Privacy spent: epsilon = 1," in output
     assert not alive
     assert {"127.0.0.1"} <= addresses <= {"127.0.0.1", "::1"}
@@ -81,13 +88,6 @@ def test_a_failed_run_exits_non_zero(site_files, tmp_path):
     assert "3 sites" in output
     assert not alive
     assert not (tmp_path / "result.json").exists()
-
-
-@pytest.mark.flower
-def test_a_terminated_run_stops_its_engine(tmp_path):
-    code, _, alive, _ = watched(["demo", "--sites", "2"], tmp_path, interrupt=True)
-    assert code == 130
-    assert not alive
 
 
 @pytest.mark.flower

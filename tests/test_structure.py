@@ -45,7 +45,9 @@ def test_only_the_gate_draws_privacy_noise():
     assert users_of(*RANDOMNESS) == {
         "dpqr_torch/privacy/noise.py",
         "dpqr_torch/privacy/lasting.py",  # a run's name
+        "dpqr_torch/privacy/consent.py",  # the secret behind a site's masks
         "flower_app/messages.py",  # a salt
+        "flower_app/launch/processes.py",  # the secret for taking Flower's tasks
         "dpqr_torch/simulation/designs.py",  # simulated data
         "dpqr_torch/protocol/inference/band.py",  # public multipliers for a released covariance
     }
@@ -61,9 +63,11 @@ def test_the_statistics_and_the_gate_do_not_depend_on_what_comes_after_them():
         assert not path.startswith(("dpqr_torch/statistics/", "dpqr_torch/privacy/"))
 
 
-def test_only_the_choice_of_engine_imports_flower():
+def test_only_the_commands_import_flower():
     assert {path for path in users_of("flower_app", "flwr") if path.startswith("dpqr_torch")} == {
-        "dpqr_torch/cli/engines.py"
+        "dpqr_torch/cli/engines.py",
+        "dpqr_torch/cli/commands/site.py",
+        "dpqr_torch/cli/commands/study.py",
     }
 
 

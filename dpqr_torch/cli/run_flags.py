@@ -15,6 +15,7 @@ def add_run_flags(parser: argparse.ArgumentParser, engine: str) -> None:
         help=f"one process, or Flower's Simulation Engine (default {engine})",
     )
     add("--timeout", type=float, default=600.0, metavar="SECONDS", help="Flower's wait for a site (default 600)")
+    add("--no-mask", action="store_true", help="let Flower's server see each site's sums, and not only their total")
     add = parser.add_argument_group("a budget that lasts across runs").add_argument
     add("--ledger", type=Path, metavar="FILE", help="charge the run to this file, and refuse it if it passes the total")
     add("--total-epsilon", type=float, metavar="E", help="the total of a new ledger")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dpqr_torch.engine.preflight import check_needs
 from dpqr_torch.errors import RunError
 from dpqr_torch.privacy.gate import Gate
 from dpqr_torch.protocol.plan import make_plan, public_warnings
@@ -27,6 +28,7 @@ class Coordinator:
     """
 
     def __init__(self, settings: Settings, roster: Roster, replay: Sequence[NDArray[Any]] = ()) -> None:
+        check_needs(settings)
         self.settings, self.roster = settings, roster
         plan = make_plan(settings, roster.rows, len(roster.columns), len(roster.sites))
         self.most_rounds = plan.most_rounds

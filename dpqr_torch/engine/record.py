@@ -1,6 +1,6 @@
 """The record of a run, from which it resumes. It holds public and released values only.
 
-It is a file of JSON lines: a head with the run's settings and sites, then each release, and a
+It is a file of JSON lines: a head with the run's settings, sites and cost, then each release, and a
 digest of each round's queries. A line is on the disk before anything that depends on it is seen.
 """
 
@@ -11,7 +11,7 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -22,36 +22,57 @@ from numpy.typing import NDArray
 from dpqr_torch import __version__
 from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.errors import InputError, RunError
-from dpqr_torch.privacy.lasting import new_run_id
+from dpqr_torch.privacy.lasting import Cost, new_run_id
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster, listing
 from dpqr_torch.statistics import wire
 from dpqr_torch.storage import check_writable, parse_stored, write_stored
 
 _KIND, _VERSION = "record", 1
+MADE_BY = "dpqr-torch version"
 
 
 class Record:
-    """`steps` has, for each round that was begun and for the end, the queries' digest and the releases before it."""
+    """A run as far as it has come. A record of any release opens, and only its own release resumes it.
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.run = path, new_run_id()
+    Attributes:
+        about: The settings and the sites, or None until the run begins.
+        cost: The run's epsilon, delta and rho. Release 0.1.0 did not keep them.
+        steps: For each round that was begun and for the end, the queries' digest and the releases before it.
+    """
+
+    def __init__(self, path: Path, response: str = "") -> None:
+        self.path, self.run, self._response = path, new_run_id(), response
+        self.about: dict[str, Any] | None = None
+        self.cost: dict[str, Any] | None = None
         self.releases: list[NDArray[Any]] = []
         self.steps: list[tuple[str, int]] = []
-        self._about: dict[str, Any] | None = None
         self._size = 0
         if path.exists():
             self._read()
 
-    def begin(self, settings: Settings, roster: Roster) -> None:
+    @property
+    def finished(self) -> bool:
+        """Whether every release is on record, so that the result needs no site's rows."""
+        return bool(self.steps) and self.steps[-1][0] == _digest("[]")
+
+    @property
+    def roster(self) -> Roster:
+        try:
+            stored = {field.name: (self.about or {})[field.name] for field in fields(Roster)}
+            return Roster(**{**stored, "columns": tuple(stored["columns"])})
+        except (KeyError, TypeError):
+            raise InputError(f"the record {self.path} is damaged") from None
+
+    def begin(self, settings: Settings, roster: Roster, cost: Cost) -> None:
         """Start the file, or check that it is the record of this very run."""
-        fields = {**asdict(settings), **asdict(roster), "dpqr-torch version": __version__}
-        fields["seed"] = fields.pop("random_state") is not None  # the seed would let a reader remove the noise
-        about = json.loads(json.dumps(fields), parse_constant=str)
-        if self._about is None:
-            write_stored(self.path, _KIND, _VERSION, {"run": self.run, "about": about})
-            self._about, self._size = about, self.path.stat().st_size
-        if changed := [name for name in about | self._about if about.get(name) != self._about.get(name)]:
+        about = _plain({**asdict(settings), **asdict(roster), "response": self._response, MADE_BY: __version__})
+        about["seed"] = about.pop("random_state") is not None  # the seed would let a reader remove the noise
+        if self.about is None:
+            self.about, self.cost = about, _plain(asdict(cost))
+            write_stored(self.path, _KIND, _VERSION, {"run": self.run, "about": about, "cost": self.cost})
+            self._size = self.path.stat().st_size
+        if changed := [name for name in about | self.about if about.get(name) != self.about.get(name)]:
             raise InputError(
                 f"{self.path} is the record of a run that differs in {listing(changed)}. "
                 "Resume that run as it was, or name a new record"
@@ -65,7 +86,7 @@ class Record:
 
     def step(self, index: int, queries: str, transcript: Sequence[NDArray[Any]]) -> None:
         """Write that a round begins, or check that it begins as it did before."""
-        step = hashlib.sha256(queries.encode()).hexdigest(), len(transcript)
+        step = _digest(queries), len(transcript)
         if index == len(self.steps) and len(transcript) >= len(self.releases):
             self.keep(transcript)
             self._append({"queries": step[0]})
@@ -100,7 +121,7 @@ class Record:
         first, *lines = text[: self._size].splitlines() or [b""]
         head = parse_stored(first, self.path, _KIND, _VERSION)
         try:
-            self.run, self._about = str(head["run"]), dict(head["about"])
+            self.run, self.about, self.cost = str(head["run"]), dict(head["about"]), head.get("cost")
             for entry in map(json.loads, lines):
                 if "queries" in entry:
                     self.steps.append((entry["queries"], len(self.releases)))
@@ -111,7 +132,7 @@ class Record:
 
 
 @contextmanager
-def open_record(path: Path) -> Iterator[Record]:
+def open_record(path: Path, response: str = "") -> Iterator[Record]:
     """Hold a record, new or old. Two servers on one record would each draw its next release."""
     path = path.resolve()
     check_writable(path)
@@ -120,7 +141,29 @@ def open_record(path: Path) -> Iterator[Record]:
             held.enter_context(FileLock(f"{path}.lock", timeout=0))
         except Timeout:
             raise InputError(f"another server is still running with the record {path}") from None
-        yield Record(path)
+        record = Record(path, response)
+        if record.about is not None and (version := record.about.get(MADE_BY)) != __version__:
+            raise InputError(
+                f"{path} was made by dpqr-torch {version}, and only that version can resume it: this is {__version__}. "
+                "`dpqr record` shows what it released and spent"
+            )
+        yield record
+
+
+def history(transcript: Sequence[NDArray[Any]]) -> str:
+    """Return a digest of released values, by which a site tells two copies of a record apart."""
+    digest = hashlib.sha256()
+    for value in transcript:
+        digest.update(value.tobytes())
+    return digest.hexdigest()
+
+
+def _digest(queries: str) -> str:
+    return hashlib.sha256(queries.encode()).hexdigest()
+
+
+def _plain(values: dict[str, Any]) -> dict[str, Any]:
+    return json.loads(json.dumps(values), parse_constant=str)
 
 
 class RecordedCoordinator(Coordinator):
@@ -142,6 +185,6 @@ class RecordedCoordinator(Coordinator):
 
     def _advance(self) -> None:
         if not self.gate.round:
-            self._record.begin(self.settings, self.roster)
+            self._record.begin(self.settings, self.roster, Cost.of(self.gate.ledger))
         super()._advance()
         self._record.step(self.gate.round, wire.encode(self.queries), self.gate.transcript)

@@ -1,11 +1,12 @@
-"""What a site checks before any sum leaves it."""
+"""What a site checks before any sum leaves it, and what it remembers of each run."""
 
 from __future__ import annotations
 
 import hashlib
 import json
 import math
-from dataclasses import asdict, dataclass
+import secrets
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,14 +19,21 @@ from dpqr_torch.storage import parse_stored, write_stored
 
 HANDSHAKE_ROUND = 1
 _KIND, _VERSION = "site-state", 1
+_COPY = "An old copy of the run's record would draw noise twice"
 
 
 @dataclass(frozen=True)
 class Terms:
     """What the server says of a run in every message.
 
-    `run` is an id that a resumed run keeps. `resumed` says that it has released something before.
-    `cost` depends on the sites' sizes, so it is None during the handshake.
+    Attributes:
+        run: An id that a resumed run keeps.
+        resumed: Whether the run has released something before this attempt.
+        cost: It depends on the sites' sizes, so it is None during the handshake.
+        attempt: An id that is new each time the server starts or resumes the run.
+        history: A digest of the releases before this round, in which two copies of a record would differ.
+        masked: Whether the sites hide their sums under masks.
+        asker, question: Who runs it and with what settings, in words for the site's log.
     """
 
     run: str
@@ -36,24 +44,45 @@ class Terms:
     resumed: bool = False
     round: int = HANDSHAKE_ROUND
     cost: Cost | None = None
+    attempt: str = ""
+    history: str = ""
+    masked: bool = False
+    asker: str = ""
+    question: str = ""
 
 
 def rows_digest(table: Table) -> str:
     """Return a digest of the rows. It is a function of the data, so it must never leave the site."""
     columns = table.info.columns
     digest = hashlib.sha256(json.dumps(columns).encode())
-    for block in table.rows(columns).blocks:
-        for piece in block.pieces(len(columns) + 1):
-            digest.update(np.c_[to_numpy(piece.columns()), to_numpy(piece.y)].tobytes())
+    with np.errstate(all="ignore"):  # a warning would tell of a signalling NaN
+        for block in table.rows(columns).blocks:
+            for piece in block.pieces(len(columns) + 1):
+                digest.update(np.c_[to_numpy(piece.columns()), to_numpy(piece.y)].tobytes())
     return digest.hexdigest()
 
 
 @dataclass(frozen=True)
-class _Progress:
-    """The rows with which a site joined a run, and the last round that it answered."""
+class Progress:
+    """How far a run has come at a site.
+
+    Attributes:
+        digest: Of the rows with which the site joined.
+        round: The last round that it was asked.
+        asked: A digest of that round's request, with the history that led to it.
+        attempt, secret: The latest attempt, and the randomness that the site drew for its masks.
+        sent: A digest of the masked reply to that round in that attempt.
+    """
 
     digest: str
     round: int
+    run: str = ""
+    asked: str = ""
+    attempt: str = ""
+    secret: str = ""
+    sent: str = ""
+    masked: bool = False
+    closed: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,6 +95,7 @@ class Consent:
     ledger: LastingLedger | None = None
     allow_seeded: bool = False
     allow_non_private: bool = False
+    require_masks: bool = False
 
     def check(self, terms: Terms) -> None:
         """Refuse what can be refused without reading a row."""
@@ -73,6 +103,8 @@ class Consent:
             raise InputError("a run without noise is refused, because the node config lacks allow-non-private=true")
         if terms.private and terms.seeded and not self.allow_seeded:
             raise InputError("a seeded run is refused, because the node config lacks allow-seeded=true")
+        if self.require_masks and not terms.masked:
+            raise InputError("a run without masks is refused by this site's rules. Masks need three sites or more")
         if self.schema is not None:
             from dpqr_torch.schema import fingerprint
 
@@ -80,48 +112,98 @@ class Consent:
                 raise InputError("the run's schema is not the one that the node config pins")
 
     def join(self, terms: Terms, digest: str) -> float:
-        """Answer the handshake with the rho that the run may cost. Nothing is charged yet."""
+        """Take part in an attempt at a run, and return the rho that it may cost. Nothing is charged yet."""
         progress = self._recall(terms)
-        if terms.resumed or (progress is not None and progress.round > HANDSHAKE_ROUND):
-            self._same_rows(progress, digest)
-        else:
-            self._remember(terms, digest)
-        return math.inf if self.ledger is None else self.ledger.open().rho_left(without=terms.run)
+        paid = self.ledger is not None and terms.run in self.ledger.open().runs
+        if not (terms.resumed or paid or (progress is not None and progress.round > HANDSHAKE_ROUND)):
+            progress = replace(progress or Progress(digest, HANDSHAKE_ROUND), digest=digest, masked=terms.masked)
+        progress = self._open(progress, terms, digest)
+        if not progress.secret or progress.attempt != terms.attempt:
+            progress = replace(progress, attempt=terms.attempt, secret=secrets.token_hex(32), sent="")
+        self._remember(terms, progress)
+        return math.inf if self.ledger is None else self.ledger.read().rho_left(without=terms.run)
 
-    def admit(self, terms: Terms, digest: str) -> None:
+    def secret(self, terms: Terms) -> str:
+        """Return the randomness that `join` drew for this attempt's masks."""
+        return _read(self._path(terms)).secret
+
+    def admit(self, terms: Terms, digest: str, request: str = "") -> None:
         """Allow one round's sums to leave. The first round charges the whole run."""
-        progress = self._same_rows(self._recall(terms), digest)
+        progress = self._open(self._recall(terms), terms, digest)
         if terms.cost is None:
             raise InputError("the run has not stated its cost")
-        if terms.round < progress.round:
-            raise InputError(
-                f"round {terms.round} is asked for after round {progress.round}. "
-                "An old copy of the run's record would draw noise twice"
-            )
+        if terms.attempt != progress.attempt:
+            raise InputError("another server has taken this run over")
+        progress = _advanced(progress, terms, request)
         if self.ledger is not None:
             self.ledger.charge(terms.run, terms.cost)
-        self._remember(terms, digest)
+        self._remember(terms, progress)
 
-    def withdraw(self, terms: Terms) -> None:
-        """Take back the charge of a run that another site refused before its first release."""
+    def seal(self, terms: Terms, reply: bytes) -> None:
+        """Let a masked reply leave, unless its mask has covered another. Their difference would show."""
+        progress, sent = self._recall(terms), hashlib.sha256(reply).hexdigest()
+        if progress is None or progress.sent not in ("", sent):
+            raise InputError(f"round {terms.round} was answered differently before. Resume the run, to get new masks")
+        self._remember(terms, replace(progress, sent=sent))
+
+    def close(self, terms: Terms) -> None:
+        """Answer no more rounds of this run. Only the same history may close it again."""
+        progress = self._recall(terms) or Progress("", HANDSHAKE_ROUND)
+        if progress.closed and terms.round != progress.round:
+            raise InputError(f"this run was closed with another result. {_COPY}")
+        asked = _advanced(progress, terms, "close").asked
+        self._remember(terms, Progress("", terms.round, asked=asked, masked=progress.masked, closed=True))
+
+    def withdraw(self, terms: Terms) -> bool:
+        """Take back the charge of a run that another site refused before its first release. Say if there was one."""
         progress = self._recall(terms)
-        if self.ledger is not None and progress is not None and progress.round <= HANDSHAKE_ROUND + 1:
-            self.ledger.refund(terms.run)
+        if self.ledger is None or progress is None or progress.closed or progress.round != HANDSHAKE_ROUND + 1:
+            return False
+        self.ledger.refund(terms.run)
+        return True
 
-    def _same_rows(self, progress: _Progress | None, digest: str) -> _Progress:
+    def unfinished(self) -> list[Progress]:
+        """Return the runs that have been answered and not closed."""
+        runs = map(_read, sorted(self.folder.glob("run-*.json")))
+        return [progress for progress in runs if progress.round > HANDSHAKE_ROUND and not progress.closed]
+
+    def _open(self, progress: Progress | None, terms: Terms, digest: str) -> Progress:
         if progress is None:
             raise InputError("this run is unknown here, so its data cannot be checked. Was the state folder lost?")
+        if progress.closed:
+            raise InputError(f"this run is finished and closed. {_COPY}")
         if progress.digest != digest:
             raise InputError("the data, or the choice of response, has changed since the run began")
+        if progress.masked != terms.masked:
+            raise InputError("a run cannot turn its masks on or off once it has begun")
         return progress
 
-    def _recall(self, terms: Terms) -> _Progress | None:
+    def _recall(self, terms: Terms) -> Progress | None:
         path = self._path(terms)
-        return _Progress(**parse_stored(path.read_bytes(), path, _KIND, _VERSION)) if path.exists() else None
+        return _read(path) if path.exists() else None
 
-    def _remember(self, terms: Terms, digest: str) -> None:
-        write_stored(self._path(terms), _KIND, _VERSION, asdict(_Progress(digest, terms.round)))
+    def _remember(self, terms: Terms, progress: Progress) -> None:
+        write_stored(self._path(terms), _KIND, _VERSION, asdict(replace(progress, run=terms.run)))
 
     def _path(self, terms: Terms) -> Path:
         """The id comes from the server, so only its hash is part of a path."""
         return self.folder / f"run-{hashlib.sha256(json.dumps([terms.run, self.site]).encode()).hexdigest()[:32]}.json"
+
+
+def _advanced(progress: Progress, terms: Terms, request: str) -> Progress:
+    """Move on to the round of `terms`. Rounds never go back, and a round that is repeated must be the same."""
+    asked = hashlib.sha256(json.dumps([terms.history, request]).encode()).hexdigest()
+    if terms.round > progress.round:
+        return replace(progress, round=terms.round, asked=asked, sent="")
+    if terms.round < progress.round:
+        raise InputError(f"round {terms.round} is asked for after round {progress.round}. {_COPY}")
+    if asked != progress.asked:
+        raise InputError(f"round {terms.round} was asked in another way before. {_COPY}")
+    return progress
+
+
+def _read(path: Path) -> Progress:
+    try:
+        return Progress(**parse_stored(path.read_bytes(), path, _KIND, _VERSION))
+    except TypeError:
+        raise InputError(f"{path} is damaged") from None

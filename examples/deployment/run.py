@@ -1,25 +1,20 @@
-"""Three sites on Flower's Deployment Engine, with TLS and node authentication, all on this machine.
+"""A study of three sites, set up by the commands of docs/deployment.md, all on this machine.
 
-Each site is a SuperNode with its own file, key and lasting ledger. They fit the 0.75 quantile of a
-simulated cost, with confidence intervals. Everything lives in a temporary folder, and is stopped
-and removed at the end.
+Each site has its own file, keys and lasting ledger. They fit the 0.75 quantile of a simulated cost,
+with confidence intervals. Everything lives in a temporary folder, and is stopped and removed at the end.
 """
 
 import signal
+import socket
+import subprocess
 import sys
 import tempfile
-import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from dpqr_torch import load
-from dpqr_torch.cli import main as dpqr
-from flower_app.rehearsal import rehearsal
-from flower_app.status import StatusFile
-
-APP = Path(__file__).resolve().parents[2]
 SITES = {"north": 9000, "south": 7000, "west": 4000}
 
 
@@ -37,33 +32,36 @@ def write_site(path: Path, rows: int) -> None:
     frame.to_csv(path, index=False)
 
 
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # clean up as for Ctrl-C
-    with tempfile.TemporaryDirectory(prefix="dpqr") as name, rehearsal(folder := Path(name)) as deployment:
+    with tempfile.TemporaryDirectory(prefix="dpqr") as folder, ExitStack() as running:
+
+        def dpqr(command: str, wait: bool = True) -> None:
+            print(f"\n$ dpqr {command}{'' if wait else ' &'}", flush=True)
+            process = subprocess.Popen([sys.executable, "-m", "dpqr_torch", *command.split()], cwd=folder)
+            running.callback(running.enter_context(process).terminate)
+            if wait and process.wait():
+                sys.exit(process.returncode)
+
+        dpqr(f"study init study --host 127.0.0.1 --port {free_port()}")
         for site, rows in SITES.items():
-            write_site(folder / f"{site}.csv", rows)
-            budget = {"ledger-path": str(folder / f"{site}.ledger"), "total-epsilon": 3.0}
-            deployment.add_site(site, {"data-path": str(folder / f"{site}.csv"), **budget})
-        print("Starting a SuperLink and three SuperNodes. A round takes several seconds.", flush=True)
-        deployment.start_server(list(SITES))
+            write_site(Path(folder, f"{site}.csv"), rows)
+            own = f"--name {site} --data {site}.csv --total-epsilon 3"
+            dpqr(f"site init {site} --invitation study/invitation.toml {own}")
+        dpqr("study add study " + " ".join(f"{site}/card.toml" for site in SITES))
+        dpqr("study serve study", wait=False)
         for site in SITES:
-            deployment.start_site(site)
+            dpqr(f"site run {site}", wait=False)
 
-        files = {key: str(folder / key) for key in ("out", "record", "status-file")}
-        settings = {"response": "cost", "quantile": "0.75", "epsilon": 1.0, "inference": "selected"}
-        run = deployment.submit(APP, {"sites": ",".join(SITES), **settings, **files}, "run.log")
-        status, shown = StatusFile(files["status-file"]), 0
-        while run.poll() is None:
-            if (rounds := status.read().rounds) > shown:
-                print(f"Round {(shown := rounds)} is done.", flush=True)
-            time.sleep(1)
-        if status.read().state != "finished":
-            sys.exit(f"The run did not finish:\n{status.read().error or deployment.server.tail('run.log')}")
-
-        print("\nThe true slopes are 20 for age and 900 for smoker.")
-        print(load(files["out"]).summary())
-        print("\nThe ledger of site north:")
-        dpqr(["ledger", str(folder / "north.ledger")])
+        dpqr("fit --study study --response cost --quantile 0.75 --epsilon 1 --inference selected")
+        print("The true slopes are 20 for age and 900 for smoker.")
+        dpqr("study status study")
+        dpqr("site status north")
 
 
 if __name__ == "__main__":

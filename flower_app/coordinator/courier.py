@@ -13,6 +13,7 @@ from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from dpqr_torch.errors import RunError
+from dpqr_torch.results.summary import printable
 from flower_app.messages import FAILED, REFUSED, BadReply
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.05, 0.5
@@ -103,7 +104,7 @@ def check_arrived(reply: Message, node: int, who: str) -> None:
         if reply.metadata.src_node_id != node:
             raise BadReply("was answered for by another node")
         return
-    code, reason = reply.error.code, str(reply.error.reason)
+    code, reason = reply.error.code, "\n".join(map(printable, str(reply.error.reason).splitlines()))
     if code == REFUSED:
         raise Refusal(reason if reason.startswith("site ") else f"{who}: {reason}")
     if code == FAILED:

@@ -2,31 +2,34 @@
 
 from __future__ import annotations
 
+import getpass
 import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from logging import INFO, WARNING
 from pathlib import Path
+from typing import Any
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord
 from flwr.common import log
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
+from numpy.typing import NDArray
 
 from dpqr_torch.engine.coordinator import Coordinator
-from dpqr_torch.engine.record import Record, RecordedCoordinator, open_record
+from dpqr_torch.engine.record import Record, RecordedCoordinator, history, open_record
 from dpqr_torch.errors import InputError, RunError
 from dpqr_torch.estimator import PrivateQuantileRegressor, adopt, settings_of
 from dpqr_torch.privacy.consent import HANDSHAKE_ROUND, Terms
 from dpqr_torch.privacy.lasting import Cost, new_run_id
-from dpqr_torch.settings import check_number, check_whole
-from dpqr_torch.sites import repeated
+from dpqr_torch.settings import Settings, check_number, check_whole
+from dpqr_torch.sites import absent, listing, repeated
 from dpqr_torch.statistics import wire
-from dpqr_torch.statistics.rows import Floats
 from flower_app import messages
 from flower_app.coordinator.courier import Courier, Refusal, check_arrived
-from flower_app.coordinator.handshake import shake_hands
+from flower_app.coordinator.handshake import close_run, shake_hands, wait_for_nodes
+from flower_app.masks import FEWEST_SITES, Ring
 
 
 class DPQRStrategy(Strategy):
@@ -42,6 +45,11 @@ class DPQRStrategy(Strategy):
         retries: How often in one round a slow or failed site is asked again.
         record: A file for the released values. If it exists, its run is resumed.
         on_round: Called with the number of each finished round.
+        mask: Whether three or more sites hide their sums, so that only the total can be read.
+        response: The response's name, for the record, which then resumes with no other.
+
+    Attributes:
+        rho_left: By site, what its lasting ledger has left as far as this run knows, in zCDP.
     """
 
     def __init__(
@@ -52,6 +60,8 @@ class DPQRStrategy(Strategy):
         retries: int = 2,
         record: str | os.PathLike[str] | None = None,
         on_round: Callable[[int], object] | None = None,
+        mask: bool = True,
+        response: str = "",
     ) -> None:
         self.estimator = estimator
         self._settings = settings_of(estimator)
@@ -61,10 +71,15 @@ class DPQRStrategy(Strategy):
         self._sites = check_whole("sites", len(self._expected) or sites, 1)
         self._retries = check_whole("retries", retries, 0)
         self._record = None if record is None else Path(record)
-        self._on_round = on_round
+        if not isinstance(mask, bool):
+            raise InputError(f"mask must be true or false, not {mask!r}")
+        self._on_round, self._mask, self._response = on_round, mask, response
+        self.rho_left: dict[str, float] = {}
+        self._ring: Ring | None = None
         self._names: dict[int, str] = {}
         self._coordinator: Coordinator | None = None
         self._terms: Terms
+        self._rho_after: dict[str, float]
 
     def start(
         self,
@@ -84,7 +99,7 @@ class DPQRStrategy(Strategy):
         """
         self.summary()
         courier, result = Courier(grid, check_number("timeout", timeout), self._retries), Result()
-        with nullcontext() if self._record is None else open_record(self._record) as record:
+        with nullcontext() if self._record is None else open_record(self._record, self._response) as record:
             coordinator = self._begin(courier, record)
             while True:
                 server_round = HANDSHAKE_ROUND + coordinator.gate.round
@@ -95,6 +110,9 @@ class DPQRStrategy(Strategy):
                     break
                 requests = self.configure_train(server_round + 1, result.arrays, ConfigRecord(), grid)
                 self.aggregate_train(server_round + 1, self._collect(courier, requests))
+            if record is not None:  # without one, nothing can take the run up again
+                nodes = list(self._names) or wait_for_nodes(courier, self._sites)
+                close_run(courier, self._next_terms(), list(coordinator.roster.sites), nodes)
         result.arrays = self._arrays() or result.arrays
         if evaluate_fn is not None and (metrics := evaluate_fn(server_round, result.arrays)) is not None:
             result.evaluate_metrics_serverapp[server_round] = metrics
@@ -105,12 +123,14 @@ class DPQRStrategy(Strategy):
     ) -> list[Message]:
         """Ask every site for this round's statistics."""
         coordinator = self._running
-        self._terms = replace(self._terms, round=server_round)
-        content = messages.request(self._terms, coordinator.roster.columns, coordinator.queries)
+        content = messages.request(self._next_terms(), coordinator.roster.columns, coordinator.queries, self._ring)
         return [Message(content, node, MessageType.TRAIN, group_id=str(server_round)) for node in self._names]
 
     def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> tuple[ArrayRecord | None, None]:
-        """Pass the sums through the gate and step the protocol. The last round returns the fit."""
+        """Pass the sums through the gate and step the protocol. The last round returns the fit.
+
+        With a record it does not, because `start` must first close the run at the sites.
+        """
         coordinator, answers = self._running, {}
         for reply in replies:
             node = reply.metadata.src_node_id
@@ -123,8 +143,13 @@ class DPQRStrategy(Strategy):
                 answers[self._names[node]] = self._sums(reply)
             except messages.BadReply as fault:
                 raise RunError(f"{self._label(node)} {fault}") from None
-        coordinator.receive(answers)
-        return self._arrays(), None
+        if self._ring is None:
+            coordinator.receive(answers)
+        elif silent := absent(list(coordinator.roster.sites), list(answers)):
+            raise RunError(f"no answer from site {listing(silent)}")
+        else:
+            coordinator.receive_total(self._ring.total(coordinator.queries, list(answers.values())))
+        return self._arrays() if self._record is None else None, None
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -150,10 +175,22 @@ class DPQRStrategy(Strategy):
         """Shake hands, replay what is on record, and check that every site can afford the run."""
         settings, resumed = self._settings, bool(record and record.releases)
         seeded, private = settings.random_state is not None, settings.epsilon < float("inf")
-        terms = Terms(record.run if record else new_run_id(), self._sites, settings.schema, seeded, private, resumed)
+        self._terms = terms = Terms(
+            record.run if record else new_run_id(), self._sites, settings.schema, seeded, private, resumed,
+            attempt=new_run_id(), masked=self._mask and private and self._sites >= FEWEST_SITES,
+            asker=_user(), question=_question(settings),
+        )  # fmt: skip
+        if record is not None and record.finished:  # it needs only closing, whatever has become of the rows
+            self._names, self._coordinator = {}, RecordedCoordinator(settings, record.roster, record)
+            names = list(record.roster.sites)
+            if len(names) != self._sites or absent(self._expected, names):
+                raise InputError(f"{record.path} is the record of a run that differs in 'sites'")
+            return self._coordinator
         present = shake_hands(courier, terms, self._expected)
         coordinator = Coordinator(settings, present.roster)
         cost = Cost.of(coordinator.gate.ledger)
+        self._rho_after = {name: left - cost.rho if private else left for name, left in present.rho_left.items()}
+        self.rho_left = self._rho_after if resumed else present.rho_left
         for name in present.roster.sites:
             cost.check_within(present.rho_left[name], f"the total of site {name!r}")
         if record is not None:
@@ -162,12 +199,13 @@ class DPQRStrategy(Strategy):
             log(INFO, "Resuming run %s from its record", terms.run[:8])
         for note in coordinator.warnings:
             log(WARNING, "%s", note)
-        self._names, self._terms, self._coordinator = present.names, replace(terms, cost=cost), coordinator
+        self._names, self._ring = present.names, present.ring
+        self._terms, self._coordinator = replace(terms, cost=cost), coordinator
         return coordinator
 
     def _collect(self, courier: Courier, requests: list[Message]) -> list[Message]:
         try:
-            return courier.ask(requests, self._sums, self._label)
+            replies = courier.ask(requests, self._sums, self._label)
         except Refusal as refusal:
             if self._running.gate.round or self._terms.resumed:
                 raise
@@ -176,11 +214,18 @@ class DPQRStrategy(Strategy):
             with suppress(RunError):
                 courier.ask([Message(content, node, kind) for node in self._names], lambda reply: None, self._label)
             raise InputError(str(refusal)) from None
+        self.rho_left = self._rho_after
+        return replies
 
-    def _sums(self, reply: Message) -> Floats:
+    def _next_terms(self) -> Terms:
+        gate = self._running.gate
+        return replace(self._terms, round=HANDSHAKE_ROUND + gate.round + 1, history=history(gate.transcript))
+
+    def _sums(self, reply: Message) -> NDArray[Any]:
         coordinator = self._running
         terms = replace(self._terms, round=HANDSHAKE_ROUND + coordinator.gate.round + 1)
-        return messages.read_answer(reply.content, terms, wire.answer_size(coordinator.queries))
+        read = messages.read_words if terms.masked else messages.read_sums
+        return read(reply.content, terms, wire.answer_size(coordinator.queries))
 
     def _label(self, node: int) -> str:
         return f"site {self._names[node]!r}" if node in self._names else f"node {node}"
@@ -190,3 +235,17 @@ class DPQRStrategy(Strategy):
             return None
         adopt(self.estimator, result)
         return ArrayRecord({"coef": Array(self.estimator.coef_), "intercept": Array(result.intercept)})
+
+
+def _user() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        return ""
+
+
+def _question(settings: Settings) -> str:
+    """Say what a run asks, for the sites' logs: its quantile and epsilon, and what else is not the default."""
+    usual = {**asdict(Settings()), "quantile": None, "epsilon": None}
+    asked = {**asdict(settings), "random_state": None, "schema": settings.schema and "given"}
+    return ", ".join(f"{name} {value}" for name, value in asked.items() if value != usual[name])[:500]

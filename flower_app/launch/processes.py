@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import secrets
 import shutil
 import socket
 import subprocess
@@ -16,6 +17,7 @@ from pathlib import Path
 import tomli_w
 
 from dpqr_torch.errors import RunError
+from dpqr_torch.storage import write_whole
 from flower_app.launch import family
 
 OFFLINE = {
@@ -77,6 +79,11 @@ class Processes:
         self._started.append(process)
         return process
 
+    def rotate(self, log: str) -> None:
+        """Keep the last log, and no earlier one, under the ending .1."""
+        if (self.home / log).exists():
+            (self.home / log).replace(self.home / f"{log}.1")
+
     def track(self) -> None:
         self._family.track()
 
@@ -118,6 +125,17 @@ class Processes:
 def proxy_settings() -> dict[str, str]:
     """Return the variables that send traffic through a web proxy, which loopback traffic must not take."""
     return {name: value for name, value in os.environ.items() if name.lower().endswith("_proxy")}
+
+
+def spare_loopback_from_proxies() -> None:
+    """Keep this process's own calls to the loopback address away from a web proxy."""
+    for name in proxy_settings():
+        del os.environ[name]
+
+
+def write_secret(path: Path) -> None:
+    """Write the secret without which a SuperLink or a SuperNode hands out no task."""
+    write_whole(path, secrets.token_hex(32), private=True)
 
 
 def free_port() -> int:

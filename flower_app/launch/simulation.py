@@ -6,20 +6,21 @@ import os
 import shutil
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import tomli_w
-
 import dpqr_torch
+from dpqr_torch.engine.resuming import KeptRun
 from dpqr_torch.errors import InputError, RunError
 from dpqr_torch.results.result import Result
 from dpqr_torch.settings import Settings
 from dpqr_torch.tables.files import SiteFiles
 from flower_app.config import to_config
+from flower_app.internals import project_file
 from flower_app.launch.processes import CONNECTION, LOOPBACK, POLL_SECONDS, Processes, free_port
+from flower_app.site.rules import SIMULATED_STATE
 from flower_app.status import StatusFile
 
 _ENGINE_SECONDS = 300  # allowed, on top of the sites' timeout, before a silent engine counts as stuck
@@ -27,7 +28,7 @@ _LONGEST_TEMP_PATH = 25  # Ray adds about 70 characters to make socket paths, wh
 
 
 @contextmanager
-def simulation_engine() -> Iterator[Processes]:
+def simulation_engine(environment: Mapping[str, str] | None = None) -> Iterator[Processes]:
     """Run a SuperLink of our own, known to `flwr run` as CONNECTION.
 
     Flower's shared background SuperLink keeps the folder and environment of whoever started it.
@@ -39,7 +40,7 @@ def simulation_engine() -> Iterator[Processes]:
         try:
             flags = ["--insecure", "--simulation", "--disable-runtime-dependency-installation"]
             link = processes.start(
-                ["flower-superlink", *flags, "--host", LOOPBACK, "--port", str(port)], "superlink.log"
+                ["flower-superlink", *flags, "--host", LOOPBACK, "--port", str(port)], "superlink.log", environment
             )
             processes.wait_for_port(link, port, "superlink.log")
             yield processes
@@ -48,13 +49,21 @@ def simulation_engine() -> Iterator[Processes]:
 
 
 def simulate(
-    settings: Settings, files: SiteFiles | None, sites: int, timeout: float, on_round: Callable[[int], object]
+    settings: Settings,
+    files: SiteFiles | None,
+    sites: int,
+    timeout: float,
+    on_round: Callable[[int], object],
+    *,
+    mask: bool = True,
+    kept: KeptRun | None = None,
 ) -> Result:
     """Fit `files`, or the demo's design if there are none, with one SuperNode for each site."""
-    with simulation_engine() as engine:
+    with simulation_engine({} if kept is None else {SIMULATED_STATE: str(kept.state)}) as engine:
         out, status_path = engine.home / "result.json", str(engine.home / "status.json")
         config = {"sites": sites, "timeout": timeout, "retries": 0, "out": str(out), "status-file": status_path}
-        app = write_app(engine.home / "app", {**to_config(settings, files), **config, "record": ""})
+        config |= {"mask": mask, "record": "" if kept is None else str(kept.record)}
+        app = write_app(engine.home / "app", {**to_config(settings, files), **config})
         federation = f"num-supernodes={sites} client-resources-num-cpus=1"
         run = engine.start(
             ["flwr", "run", str(app), CONNECTION, "--stream", "--federation-config", federation], "run.log"
@@ -78,12 +87,7 @@ def simulate(
 
 def write_app(folder: Path, config: dict[str, Any]) -> Path:
     """Lay out a Flower app that holds this very code, wherever it was installed from."""
-    for package in (Path(dpqr_torch.__file__).parent, Path(__file__).parent):
+    for package in (Path(dpqr_torch.__file__).parent, Path(__file__).parents[1]):
         shutil.copytree(package, folder / package.name, ignore=shutil.ignore_patterns("__pycache__"))
-    components = {"serverapp": "flower_app.server:app", "clientapp": "flower_app.client:app"}
-    project = {
-        "project": {"name": "dpqr-torch", "version": dpqr_torch.__version__},
-        "tool": {"flwr": {"app": {"publisher": "dpqr", "components": components, "config": config}}},
-    }
-    (folder / "pyproject.toml").write_text(tomli_w.dumps(project), encoding="utf-8")
+    (folder / "pyproject.toml").write_text(project_file(config), encoding="utf-8")
     return folder

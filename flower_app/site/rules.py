@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import difflib
+import os
 import sys
 from pathlib import Path
 from typing import Any
 
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from flwr.app import Context
 from flwr.supercore.utils import get_flwr_home
 
@@ -14,7 +17,14 @@ from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.consent import Consent
 from dpqr_torch.privacy.lasting import LastingLedger
 
-_RULES = ("schema-path", "ledger-path", "total-epsilon", "total-delta", "allow-seeded", "allow-non-private")
+SIMULATED_STATE = "DPQR_SIMULATED_STATE"
+"""The variable that names a state folder which outlasts a simulation."""
+
+_RULES = (
+    "schema-path", "ledger-path", "total-epsilon", "total-delta", "allow-seeded", "allow-non-private",
+    "require-masks", "trusted-keys",
+)  # fmt: skip
+KEYS = (*_RULES, "name", "data-path", "state-path", "log-path", "mask-key-path", "device")
 
 
 def is_simulated(context: Context) -> bool:
@@ -28,10 +38,15 @@ def is_simulated(context: Context) -> bool:
     return bool(ray.is_initialized() and ray.get_runtime_context().get_actor_id())
 
 
+def check_simulation(context: Context, sites: int) -> None:
+    if is_simulated(context) and (nodes := int(context.node_config["num-partitions"])) != sites:
+        raise InputError(f"the simulation has {nodes} SuperNodes, and the server expects {sites} sites")
+
+
 def consent_of(context: Context, site: str) -> Consent:
     config, simulated = context.node_config, is_simulated(context)
-    for key in config.keys() - set(_RULES):  # other keys may be another app's, but a misspelt rule must not lapse
-        if key != "data-path" and (meant := difflib.get_close_matches(key, _RULES, 1, 0.85)):
+    for key in config.keys() - set(KEYS):  # other keys may be another app's, but a misspelt rule must not lapse
+        if meant := difflib.get_close_matches(key, _RULES, 1, 0.85):
             raise InputError(f"the node config has the key {key!r}. Is that meant to be {meant[0]!r}?")
     return Consent(
         site,
@@ -40,11 +55,40 @@ def consent_of(context: Context, site: str) -> Consent:
         _ledger(context),
         allow_seeded=simulated or _switch(context, "allow-seeded"),
         allow_non_private=simulated or _switch(context, "allow-non-private"),
+        require_masks=_switch(context, "require-masks") or peer_keys(context) is not None,
     )
 
 
+def peer_keys(context: Context) -> set[str] | None:
+    """Return the only keys that may take part in this site's masks, its own included, or None for any."""
+    if (keys := context.node_config.get("trusted-keys")) is None:
+        return None
+    if (own := mask_key(context)) is None:
+        raise InputError("trusted-keys in the node config needs a mask-key-path")
+    return {own.public_key().public_bytes_raw().hex(), *(key.strip().lower() for key in str(keys).split(","))}
+
+
+def mask_key(context: Context) -> X25519PrivateKey | None:
+    if (path := node_path(context, "mask-key-path")) is None:
+        return None
+    try:
+        key = load_pem_private_key(path.read_bytes(), None)
+    except (OSError, TypeError, ValueError):
+        key = None
+    if not isinstance(key, X25519PrivateKey):
+        raise InputError(f"cannot read an X25519 key from {path}")
+    return key
+
+
+def log_path(context: Context) -> Path | None:
+    if is_simulated(context):
+        return None
+    return node_path(context, "log-path") or state_folder(context) / "requests.log"
+
+
 def state_folder(context: Context) -> Path:
-    folder = node_path(context, "state-path") or get_flwr_home() / "dpqr"
+    lasting = os.environ.get(SIMULATED_STATE) if is_simulated(context) else None
+    folder = node_path(context, "state-path") or Path(lasting or get_flwr_home() / "dpqr")
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:

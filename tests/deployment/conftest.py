@@ -4,8 +4,18 @@ from flwr.supercore.task_identity import TaskIdentity
 
 
 @pytest.fixture
-def federation(tmp_path, monkeypatch):
+def in_process(monkeypatch):
     for name in ("_task_id", "_run_id", "_node_id"):  # without these, Flower builds no message
         monkeypatch.setattr(TaskIdentity, name, 1)
     monkeypatch.setattr("flower_app.coordinator.courier._SHORTEST_PAUSE", 0.0)
-    return Federation(tmp_path)
+
+
+@pytest.fixture
+def federation(in_process, tmp_path):
+    return Federation(tmp_path, 2)
+
+
+@pytest.fixture
+def trio(in_process, tmp_path):
+    """Three sites, which mask their sums."""
+    return Federation(tmp_path, 3)

@@ -1,16 +1,17 @@
 """The real Strategy and ClientApp in one process, joined by a grid that can misbehave on demand."""
 
 import itertools
+import json
 
 import numpy as np
 import pandas as pd
-from flwr.app import Context, RecordDict
+from flwr.app import ConfigRecord, Context, Message, RecordDict
 
 from dpqr_torch import PrivateQuantileRegressor
 from dpqr_torch.privacy.lasting import LastingLedger
 from flower_app import DPQRStrategy, client
 
-NODES = {"north": 11, "south": 12}
+NODES = {"north": 11, "south": 12, "west": 13}
 
 
 class Killed(BaseException):
@@ -18,16 +19,20 @@ class Killed(BaseException):
 
 
 class Federation:
-    """`meddle(site, round, deliver)` returns the replies to one message, and `deliver()` gives the true one."""
+    """`meddle(site, round, deliver)` returns the replies to one message, and `deliver()` gives the true one.
 
-    def __init__(self, folder):
+    The round of the closing message is "close".
+    """
+
+    def __init__(self, folder, sites):
+        self.sites, self.sent, self.received = list(NODES)[:sites], [], []
         self.folder, self.record = folder, folder / "run.record"
         self.app, self.response, self.configs = client.app, "y", {}
         self.meddle = lambda site, number, deliver: [deliver()]
-        self.online, self.asked = dict(NODES), []
+        self.online, self.asked = {site: NODES[site] for site in self.sites}, []
         self._replies, self._ids = {}, itertools.count()
         rng = np.random.default_rng(0)
-        for site in NODES:
+        for site in self.sites:
             x = rng.normal(size=(3000, 3))
             frame = pd.DataFrame(x, columns=["a", "b", "c"]).assign(y=1 + 2 * x[:, 0] + rng.normal(size=3000))
             frame.to_csv(self.file(site), index=False)
@@ -43,11 +48,14 @@ class Federation:
         return LastingLedger(self.folder / f"{site}.ledger")
 
     def charges(self):
-        return [len(self.ledger(site).read().runs) if self.ledger(site).path.exists() else 0 for site in NODES]
+        return [len(self.ledger(site).read().runs) if self.ledger(site).path.exists() else 0 for site in self.sites]
 
-    def fit(self, *, sites=tuple(NODES), timeout=30, retries=2, record=None, random_state=1, **settings):
+    def fit(self, *, sites=None, timeout=30, retries=2, record=None, random_state=1, mask=True, **settings):
         estimator = PrivateQuantileRegressor(random_state=random_state, **settings)
-        DPQRStrategy(estimator, sites=sites, retries=retries, record=record).start(self, timeout=timeout)
+        strategy = DPQRStrategy(
+            estimator, sites=sites or self.sites, retries=retries, record=record, mask=mask, response=self.response
+        )
+        strategy.start(self, timeout=timeout)
         return estimator
 
     def saved(self, fit):
@@ -84,14 +92,30 @@ class Federation:
     def pull_messages(self, ids):
         return [reply for name in reversed(ids) for reply in self._replies.pop(name, [])]
 
+    def log(self, site):
+        return (self.folder / site / "requests.log").read_text()
+
+    def resend(self, site, number, terms=(), **fields):
+        """Send a site its latest request of this round again, with some of it changed, and return the reply."""
+        old = next(message for at, message in reversed(self.sent) if at == (site, number))
+        record = {**old.content["dpqr"], **fields}
+        record["terms"] = json.dumps({**json.loads(record["terms"]), **dict(terms)})
+        message = Message(RecordDict({"dpqr": ConfigRecord(record)}), NODES[site], old.metadata.message_type)
+        return self.app(message, self._context(site))
+
+    def _context(self, site):
+        run_config = {"response": self.response, "data": str(self.file("north")), "site-column": "", "schema": ""}
+        return Context(1, NODES[site], self.configs[site], RecordDict(), run_config)
+
     def _deliver(self, message):
         name = message.metadata.__dict__["_message_id"] = f"message-{next(self._ids)}"
         node, number = message.metadata.dst_node_id, int(message.metadata.group_id or 1)
+        number = "close" if message.metadata.message_type.endswith("close") else number
         site = next(site for site, its in self.online.items() if its == node)
-        run_config = {"response": self.response, "data": str(self.file("north")), "site-column": "", "schema": ""}
-        context = Context(1, node, self.configs[site], RecordDict(), run_config)
         self.asked.append((site, number))
-        replies = self.meddle(site, number, lambda: self.app(message, context))
+        self.sent.append(((site, number), message))
+        replies = self.meddle(site, number, lambda: self.app(message, self._context(site)))
+        self.received += [((site, number), reply) for reply in replies]
         for reply in replies:
             reply.metadata.__dict__["_src_node_id"] = node if reply.has_content() else 1
         self._replies[name] = replies

@@ -31,8 +31,8 @@ def test_the_example_fits_three_sites_and_cleans_up(tmp_path):
     assert example.returncode == 0, shown
     assert float(re.search(r"^age +(\S+)", shown, re.MULTILINE)[1]) == pytest.approx(20, abs=2)
     assert "Secure noise" in shown
-    assert "Debiased estimates" in shown
-    assert "Spent: epsilon = 0.968" in shown  # at the ledger's delta, which is above the run's
+    assert "Runs charged: 1" in shown
+    assert "masked with 'south', 'west'" in shown
     assert len(family) > 8
     assert not [process for process in family if process.is_running() and process.status() != psutil.STATUS_ZOMBIE]
     assert not list(scratch.iterdir())

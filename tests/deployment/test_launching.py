@@ -2,10 +2,10 @@
 
 import subprocess
 import sys
-import time
 
 import psutil
 import pytest
+from deployment.watching import alive, wait_until
 
 from flower_app.launch.processes import Processes
 
@@ -40,7 +40,7 @@ from flower_app.launch.processes import Processes
 
 detach = "import subprocess, sys; print(subprocess.Popen([*sys.argv[1:]], start_new_session=True).pid)"
 launch = Processes(Path(sys.argv[1]))
-launch.start([sys.executable, "-c", detach, sys.executable, "-c", "import time; time.sleep(120)"], "log").wait()
+launch.start([sys.executable, "-c", detach, sys.executable, "-c", "import time; time.sleep(900)"], "log").wait()
 print(launch.tail("log"), flush=True)
 time.sleep(120)
 """
@@ -61,7 +61,4 @@ def test_a_killed_launcher_leaves_no_process(tmp_path):
     with subprocess.Popen([sys.executable, "-c", LAUNCHER, tmp_path], stdout=subprocess.PIPE) as launcher:
         orphan = psutil.Process(int(launcher.stdout.readline()))
         launcher.kill()
-    deadline = time.monotonic() + 60
-    while orphan.is_running() and orphan.status() != psutil.STATUS_ZOMBIE:
-        assert time.monotonic() < deadline
-        time.sleep(0.1)
+    wait_until(lambda: not alive(orphan))

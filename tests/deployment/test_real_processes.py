@@ -1,27 +1,23 @@
-"""A SuperLink with TLS and two authenticated SuperNodes, as real processes on loopback.
+"""The plain `flwr run` deployment: a SuperLink with TLS and two authenticated SuperNodes, on loopback.
 
-A round takes seconds, so the tests share one deployment and a fit of five rounds.
+A round takes seconds, so the tests share one deployment and a fit of few rounds.
 """
 
 import json
-import re
-import time
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from deployment.watching import PATIENCE, files_with, run_locally, traces, wait_until
 
 from dpqr_torch import PaperOptions
-from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.engine.record import Record
 from dpqr_torch.privacy.consent import rows_digest
 from dpqr_torch.privacy.lasting import LastingLedger
 from dpqr_torch.results.result import Result
 from dpqr_torch.settings import Settings
-from dpqr_torch.sites import Roster
-from dpqr_torch.statistics import wire
 from dpqr_torch.tables.files import SiteFiles
 from flower_app.config import to_config
 from flower_app.launch.processes import CONNECTION
@@ -35,7 +31,6 @@ SITES = ["north", "south"]
 MARKER = 7391.52846117
 OPTIONS = PaperOptions(start=[1, 1.5, 0, 0], outer_steps=1, inner_steps=1)
 SETTINGS = Settings(method="paper", paper_options=OPTIONS, scaling="none", max_nonzero=2, random_state=5)
-PATIENCE = 400
 
 
 class Trial:
@@ -54,15 +49,8 @@ class Trial:
             rules = {"ledger-path": str(self.ledger(name).path), "total-epsilon": 4.0, "allow-seeded": True}
             deployment.add_site(name, {"data-path": str(path), **rules})
         tables = SiteFiles(tuple(self.files.values()), "y").read()
-        self.digests = [rows_digest(table) for table in tables]
-        local, self.exact = Coordinator(SETTINGS, Roster.of([table.info for table in tables])), []
-        while local.result is None:
-            answers = {
-                table.info.name: wire.answer(local.queries, table.rows(local.roster.columns)) for table in tables
-            }
-            self.exact += [*answers.values(), sum(answers.values())]
-            local.receive(answers)
-        self.local = local.result
+        self.local, exact = run_locally(SETTINGS, tables)
+        self.secrets = [*traces(exact), *traces(np.array([MARKER]), 1), *(rows_digest(t).encode() for t in tables)]
 
     def ledger(self, site):
         return LastingLedger(self.folder / f"site-{site}" / "ledger.json")
@@ -98,32 +86,12 @@ class Trial:
         np.testing.assert_allclose(result.slopes, self.local.slopes, rtol=1e-9)
         np.testing.assert_allclose(result.intercept, self.local.intercept, rtol=1e-9)
         assert result.slopes.any()
-        assert (result.ledger, result.rounds, result.roster) == (self.local.ledger, 5, self.local.roster)
+        assert (result.ledger, result.roster) == (self.local.ledger, self.local.roster)
         runs = {Record(path).run for path in self.deployment.server.home.glob("*.record")}
         for site in SITES:
             charges = self.ledger(site).read().runs
             assert set(charges) == runs
             assert {charge.rho for charge in charges.values()} == {self.local.ledger.rho}
-
-    def secrets(self):
-        """The marker, the digests and the sums that no release could match by chance, as text and as bytes."""
-        sums = np.concatenate(self.exact)
-        telling = np.unique(abs(sums[abs(sums - sums.round(3)) > 1e-6]))
-        assert len(telling) >= 9  # three slopes' gradients, at each site and in total
-        values = [MARKER, *telling.tolist()]
-        texts = [*(repr(value)[:9] for value in values), *self.digests]
-        return [text.encode() for text in texts] + [np.array(value, "<f8").tobytes()[:7] for value in values]
-
-    def files_with_secrets(self):
-        pattern = re.compile(b"|".join(map(re.escape, self.secrets())))
-        return {path for path in self.folder.rglob("*") if path.is_file() and pattern.search(path.read_bytes())}
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + PATIENCE
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 @pytest.fixture(scope="module")
@@ -139,10 +107,10 @@ def trial(tmp_path_factory):
 def nothing_exact_is_written(trial):
     """After every test, only each site's data file and private state folder may hold a secret."""
     yield
-    found = trial.files_with_secrets()
-    private = {*trial.files.values(), *trial.folder.glob("site-*/flwr/dpqr/*")}
+    found = files_with(trial.secrets, trial.folder)
+    private = {*trial.files.values(), *trial.folder.glob("site-*/flwr/dpqr/r[ou]*")}
     assert found <= private
-    assert {".csv", ".cache", ".json"} <= {path.suffix for path in found}  # so the search can find them
+    assert {".csv", ".cache"} <= {path.suffix for path in found}  # so the search can find them
 
 
 def test_the_deployed_result_is_the_local_one_and_a_stranger_is_refused(trial):
@@ -155,6 +123,7 @@ def test_the_deployed_result_is_the_local_one_and_a_stranger_is_refused(trial):
     assert "SuperNode ID" in (trial.folder / "site-north" / "supernode.log").read_text()
 
 
+@pytest.mark.long
 def test_a_run_outlives_a_killed_supernode(trial):
     with trial.undisturbed_outcome("node"):
         run = trial.submit("node")
@@ -168,6 +137,7 @@ def test_a_run_outlives_a_killed_supernode(trial):
         run.wait(PATIENCE)
 
 
+@pytest.mark.long
 def test_a_run_resumes_after_the_server_is_killed(trial):
     with trial.undisturbed_outcome("server"):
         trial.submit("server")

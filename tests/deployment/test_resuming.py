@@ -10,11 +10,14 @@ import pandas as pd
 import pytest
 from deployment.federation import Killed
 
-from dpqr_torch import InputError
+from dpqr_torch import InputError, RunError
+from dpqr_torch.cli import main
 from dpqr_torch.engine.record import Record, open_record
 from dpqr_torch.privacy.gate import Gate
 
 pytestmark = pytest.mark.deployment
+
+STORED = Path(__file__).parents[1] / "stored"
 
 
 @pytest.fixture
@@ -45,7 +48,7 @@ def test_a_server_that_is_killed_in_any_round_resumes(federation, draws):
         federation.asked.clear()
         assert federation.saved(federation.fit(record=record)) == federation.saved(calm)
         assert draws == once
-        assert {asked for _, asked in federation.asked} == {1, *range(number, calm.n_rounds_ + 1)}
+        assert {asked for _, asked in federation.asked} == {1, *range(number, calm.n_rounds_ + 1), "close"}
         assert federation.charges() == [number + 1] * 2
 
 
@@ -137,12 +140,82 @@ def test_a_site_that_lost_its_state_cannot_resume(interrupted):
 
 def test_an_old_copy_of_a_record_is_refused_by_the_sites(interrupted, draws):
     old = shutil.copy(interrupted.record, interrupted.folder / "old")
-    interrupted.fit(record=interrupted.record)
+    interrupted.kill_server(5)
+    with pytest.raises(Killed):
+        interrupted.fit(record=interrupted.record)
     draws.clear()
-    with pytest.raises(RuntimeError, match="old copy"):
+    with pytest.raises(RunError, match="old copy"):
         interrupted.fit(record=old)
     assert not draws
     assert interrupted.charges() == [1, 1]
+
+
+@pytest.fixture
+def last_round_pending(federation):
+    """Return a fit with secure noise, and a copy of its record from while its last round was under way."""
+
+    def copy_and_answer(site, number, deliver):
+        if number == "close":
+            raise Killed
+        if federation.record.exists():
+            shutil.copy(federation.record, federation.folder / "copy")
+        return [deliver()]
+
+    fit, federation.meddle = partial(federation.fit, random_state=None), copy_and_answer
+    with pytest.raises(Killed):
+        fit(record=federation.record)
+    federation.meddle = lambda site, number, deliver: [deliver()]
+    assert len(Record(federation.folder / "copy").steps) == len(Record(federation.record).steps) - 1
+    return fit, federation.folder / "copy"
+
+
+def test_a_copy_from_the_last_round_is_refused_after_the_run(federation, last_round_pending, draws):
+    fit, copy = last_round_pending
+    fit(record=federation.record)
+    with pytest.raises(InputError, match="finished and closed"):
+        fit(record=copy)
+    shutil.rmtree(federation.folder / "north")
+    with pytest.raises(InputError, match=r"unknown here|finished and closed"):
+        fit(record=copy)
+    assert not draws
+    assert federation.charges() == [1, 1]
+
+
+def test_of_two_copies_that_both_finish_only_one_gives_a_result(federation, last_round_pending):
+    fit, copy = last_round_pending
+    fit(record=copy)
+    with pytest.raises(RunError, match="old copy"):
+        fit(record=federation.record)
+
+
+def test_a_paid_run_does_not_start_afresh_at_a_site_that_lost_its_state(federation):
+    federation.kill_server(2)
+    with pytest.raises(Killed):
+        federation.fit(record=federation.record)
+    assert not Record(federation.record).releases
+    shutil.rmtree(federation.folder / "south")
+    with pytest.raises(InputError, match="site 'south': this run is unknown here"):
+        federation.fit(record=federation.record)
+
+
+def test_a_crash_during_the_closing_loses_no_result(federation, draws):
+    calm = federation.saved(federation.fit())
+    federation.kill_server("close")
+    with pytest.raises(Killed):
+        federation.fit(record=federation.record)
+    federation.always("north", "close", lambda deliver: [])
+    with pytest.raises(RunError, match=r"not yet closed at site 'north'.*safe in the record"):
+        federation.fit(record=federation.record, timeout=0.2, retries=0)
+
+    federation.always("north", "close", lambda deliver: [deliver()])
+    federation.file("south").unlink()
+    draws.clear()
+    assert federation.saved(federation.fit(record=federation.record)) == calm
+    assert not draws
+    assert federation.charges() == [2, 2]
+    federation.response = "a"
+    with pytest.raises(InputError, match="differs in 'response'"):
+        federation.fit(record=federation.record)
 
 
 def test_two_servers_cannot_share_a_record(interrupted):
@@ -169,7 +242,34 @@ def test_a_damaged_record_is_refused_and_left_alone(interrupted, damage, text):
 
 
 def test_a_stored_record_opens():
-    record = Record(Path(__file__).parents[1] / "stored" / "record-v1.jsonl")
+    record = Record(STORED / "record-v1.jsonl")
     assert [releases for _, releases in record.steps] == [0, 2, 3, 4]
     assert {value.dtype.kind for value in record.releases} <= {"i", "f"}
     assert len(record.run) == 32
+
+
+@pytest.mark.parametrize(
+    ("name", "shown"),
+    [
+        ("record-v1.jsonl", ["is finished", "epsilon = 1, delta = 1e-06", "4 releases", "round 4: 300"]),
+        ("record-v1-unfinished.jsonl", ["is unfinished", "epsilon = 2,", "round 2: 34, 43, 26", "3012.026654804048"]),
+    ],
+)
+def test_a_record_of_the_last_release_is_shown_but_not_resumed(federation, capsys, name, shown):
+    shutil.copy(STORED / name, federation.record)
+    with pytest.raises(InputError, match=r"made by dpqr-torch 0\.1\.0, and only that version can resume it"):
+        federation.fit(record=federation.record)
+    assert not federation.asked
+    assert federation.record.read_bytes() == (STORED / name).read_bytes()
+    assert main(["record", str(federation.record), "--values"]) == 0
+    printed = capsys.readouterr().out
+    assert [text for text in shown if text not in printed] == []
+
+
+def test_a_record_shows_its_true_cost(federation, capsys):
+    spent = federation.fit(record=federation.record, epsilon=1.5, delta=1e-8).privacy_
+    assert main(["record", str(federation.record)]) == 0
+    assert "epsilon = 1.5, delta = 1e-08" in (printed := capsys.readouterr().out)
+    assert f"{len(Record(federation.record).releases)} releases" in printed
+    assert Record(federation.record).cost["rho"] == spent.rho
+    assert main(["record", str(federation.file("north"))]) == main(["record", "no such file"]) == 2

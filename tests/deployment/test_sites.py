@@ -1,7 +1,9 @@
 """What a site reads, keeps, refuses and tells."""
 
+import getpass
 import json
 import math
+import re
 import shutil
 import subprocess
 import sys
@@ -216,6 +218,70 @@ def test_a_bad_node_config_is_named_before_anything_is_spent(federation, change,
     config = {**federation.configs["south"], **change}
     federation.configs["south"] = {key: value for key, value in config.items() if value is not None}
     with pytest.raises(InputError, match=f"site 'south': .*{text}"):
+        federation.fit()
+    assert federation.charges() == [0, 0]
+
+
+def test_the_log_says_who_asked_for_what_and_what_it_cost(federation):
+    federation.fit(quantile=0.9, epsilon=2, inference=["a"], random_state=987654, record=federation.record)
+    federation.resend("north", 1, {"run": "other", "asker": "x\n2026 run 1 forged\x1b[2J", "private": False})
+    first, charge, *rounds, closed, hostile, refusal = federation.log("north").splitlines()
+    assert f"asked by {getpass.getuser()!r} (2 sites, NOT MASKED, seeded) for response 'y'" in first
+    assert "quantile 0.9, epsilon 2.0, inference ('a',)" in first
+    assert "charged epsilon = 2," in charge
+    assert [line.split()[4] for line in rounds] == [f"{number + 2}:" for number in range(len(rounds))]
+    assert "closed" in closed
+    assert "forged" in hostile
+    assert "refused: a run without noise" in refusal
+    assert not re.search("987654|\x1b", federation.log("north"))
+
+
+def test_a_site_that_cannot_log_sends_nothing(federation):
+    federation.configs["south"]["log-path"] = str(federation.folder / "missing" / "log")
+    with pytest.raises(InputError, match="site 'south': cannot write the log"):
+        federation.fit()
+    assert federation.charges() == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("terms", "fields", "text"),
+    [
+        ({}, {"queries": '[{"type": "Popen", "args": "true"}]'}, "statistic"),
+        ({}, {"queries": "[" * 100_000}, ""),
+        ({}, {"queries": "[1]"}, ""),
+        ({}, {"queries": "[]"}, ""),
+        ({}, {"queries": 7}, "malformed"),
+        ({}, {"columns": '["a", "a", "b"]'}, "columns are not this site's"),
+        ({}, {"columns": '["a", "b", "y"]'}, "columns are not this site's"),
+        ({}, {"protocol": 1}, "protocol version 1"),
+        ({"round": "2"}, {}, "terms of the run are malformed"),
+        ({"run": "a\nb"}, {}, "id is malformed"),
+        ({"cost": {"epsilon": -1.0, "delta": 1e-6, "rho": 0.1}}, {}, "malformed"),
+        ({"cost": None}, {}, "has not stated its cost"),
+        ({"attempt": "another"}, {}, "taken this run over"),
+    ],
+)
+def test_a_bad_request_is_refused_before_any_charge(federation, terms, fields, text):
+    federation.once("north", 2, lambda deliver: [])
+    with pytest.raises(RunError):
+        federation.fit(timeout=0.1, retries=0)
+    error = federation.resend("north", 2, terms, **fields).error
+    assert error.code == messages.REFUSED
+    assert text in error.reason
+    assert federation.charges()[0] == 0
+    assert federation.resend("north", 2).has_content()
+
+
+@pytest.mark.parametrize(("limit", "size"), [("MOST_VALUES", 3), ("MOST_BYTES", 20)])
+def test_an_oversized_request_is_refused(federation, monkeypatch, limit, size):
+    def shrink(deliver):
+        monkeypatch.setattr(messages, limit, size)
+        reply = deliver()
+        monkeypatch.setattr(messages, limit, 2**25)
+        return [reply]
+
+    federation.once("north", 2, shrink)
+    with pytest.raises(InputError, match="site 'north': the request is too large"):
         federation.fit()
     assert federation.charges() == [0, 0]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from dpqr_torch.cli.run_flags import add_run_flags
 from dpqr_torch.errors import InputError, RunError
 
 if TYPE_CHECKING:
+    from dpqr_torch.results.result import Result
     from dpqr_torch.settings import Settings
 
 _PAPER_FLAGS = {
@@ -22,10 +24,13 @@ _PAPER_FLAGS = {
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("fit", help="fit site files and print the coefficients and the privacy spent")
+    parser = commands.add_parser("fit", help="fit site files or a study, and print the coefficients and the cost")
     parser.set_defaults(run=run)
     add = parser.add_argument
     add_file_flags(parser)
+    (files,) = (action for action in parser._actions if action.dest == "files")
+    files.nargs, files.required = "*", False  # a study has none
+    add("--study", type=Path, metavar="DIR", help="fit at the sites of this study, instead of files")
     add("--quantile", default="0.5", help="a level between 0 and 1, or several with commas (default 0.5)")
     add("--epsilon", required=True, type=float, help="the total privacy budget; inf gives a non-private fit")
     add("--delta", type=float, help="default: the smaller of 1e-6 and 0.01/rows")
@@ -39,6 +44,7 @@ def register(commands: Any) -> None:
     add("--coefficient-bound", type=float, metavar="C", help="a public bound on the size of each slope")
     add("--seed", type=int, metavar="N", help="repeatable noise, which is not secure")
     add("--out", type=Path, default=Path("result.json"), help="where the result goes (default result.json)")
+    add("--restart", action="store_true", help="start a new run at a new charge, instead of resuming this command's")
     add_run_flags(parser, "local")
     paper = parser.add_argument_group("for --method paper")
     for name, (kind, text) in _PAPER_FLAGS.items():
@@ -46,20 +52,51 @@ def register(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from dpqr_torch.cli.engines import run_engine
+    if (arguments.study is None) == (not arguments.files):
+        raise InputError("give the sites' files, or --study DIR, but not both")
+    (_fit_files if arguments.study is None else _fit_study)(arguments, _settings(arguments))
+
+
+def _fit_files(arguments: argparse.Namespace, settings: Settings) -> None:
+    from dpqr_torch.cli.engines import ledger_of, run_engine
+    from dpqr_torch.engine.resuming import KeptRun, command_key, kept_run
+
+    files, out, ledger = site_files(arguments), arguments.out, ledger_of(arguments)
+    check_output(out, [*files.paths, arguments.schema])
+    tables = files.read()
+    paths = [path.resolve() for path in files.paths]
+    key = command_key(
+        asdict(settings), {**asdict(files), "paths": paths}, out.name, ledger and ledger.path, arguments.engine
+    )
+    beside = out.parent if out.is_file() or not out.exists() else Path()  # a pipe's folder is no place for files
+    kept = KeptRun(beside.resolve() / f".dpqr-{key}", ledger, files.response)
+    with kept_run(kept, arguments.restart):
+        news = _save(run_engine(arguments, settings, tables, files, kept), arguments)
+    print(news)
+
+
+def _fit_study(arguments: argparse.Namespace, settings: Settings) -> None:
+    from dpqr_torch.cli.engines import run_study
+
+    for flag in ("site_column", "ledger", "total_epsilon", "total_delta"):
+        if getattr(arguments, flag) is not None:
+            raise InputError(f"--{flag.replace('_', '-')} is not for --study, whose sites keep their rows and ledgers")
+    if not arguments.response and arguments.schema is None:
+        raise InputError("name the column to explain with --response, or in a --schema")
+    check_output(arguments.out, [arguments.schema, *arguments.study.glob("server.*"), *arguments.study.glob("*.toml")])
+    print(_save(run_study(arguments, settings), arguments))
+
+
+def _save(result: Result, arguments: argparse.Namespace) -> str:
+    """Return what to print. That comes after saving, so that a closed pipe cannot lose what the budget paid for."""
     from dpqr_torch.results.summary import summarise
 
-    settings = _settings(arguments)
-    files = site_files(arguments)
-    check_output(arguments.out, [*files.paths, arguments.schema])
-    result = run_engine(arguments, settings, files.read(), files)
     try:
         result.save(arguments.out)
     except OSError as error:
-        raise RunError(f"cannot write {arguments.out}: {error.strerror}") from None
-    finally:  # after saving, so that a closed pipe cannot lose what the budget paid for
         print(summarise(result))
-    print(f"Saved to {arguments.out}")
+        raise RunError(f"cannot write {arguments.out}: {error.strerror}. The same command saves it for free") from None
+    return f"{summarise(result)}\nSaved to {arguments.out}"
 
 
 def _settings(arguments: argparse.Namespace) -> Settings:

@@ -1,0 +1,70 @@
+"""`dpqr study status`."""
+
+from __future__ import annotations
+
+import json
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import httpx
+
+from dpqr_torch.engine.record import Record
+from dpqr_torch.engine.resuming import is_held
+from dpqr_torch.errors import InputError
+from dpqr_torch.privacy.lasting import DEFAULT_DELTA, epsilon_left
+from dpqr_torch.results.summary import text_table
+from flower_app.coordinator.study import Study
+from flower_app.internals import Link
+from flower_app.launch.processes import spare_loopback_from_proxies
+
+RECORD, RESULT = "record", "result.json"
+
+
+def describe(study: Study) -> str:
+    spare_loopback_from_proxies()
+    online = None
+    if (address := study.link_address()) is not None:
+        with suppress(httpx.HTTPError):
+            online = Link(address, study.certificate.read_bytes()).nodes()
+    budgets, invitation = known_budgets(study), study.invitation
+    sites = [
+        [card.name, "connected" if online and online.get(card.identity) else "offline", *_left(budgets.get(card.name))]
+        for card in study.cards().values()
+    ]
+    records = sorted(study.runs.glob(f"*/{RECORD}"), key=lambda path: path.stat().st_mtime)
+    runs = [_run(path) for path in records]
+    return "\n\n".join(
+        [
+            f"The study at {invitation.address} is {'not ' * (online is None)}being served.\n"
+            f"Its fingerprint is {invitation.fingerprint}.",
+            text_table(["site", "state", "epsilon left", "as of"], sites) if sites else "No site is enrolled.",
+            text_table(["run", "state", "round", "response", "epsilon", "folder"], runs) if runs else "No run yet.",
+        ]
+    )
+
+
+def known_budgets(study: Study) -> dict[str, Any]:
+    """Return the `rho` that each site had left at its last contact with a run, and the `time` of that."""
+    try:
+        return json.loads(study.budgets.read_text(encoding="utf-8"))
+    except (FileNotFoundError, ValueError):
+        return {}
+
+
+def _left(budget: dict[str, Any] | None) -> list[str]:
+    if budget is None:
+        return ["told at its first run", ""]
+    return [f"{epsilon_left(budget['rho'], DEFAULT_DELTA):g}" if budget["rho"] < math.inf else "any", budget["time"]]
+
+
+def _run(path: Path) -> list[str]:
+    folder = path.parent
+    try:
+        record = Record(path)
+    except InputError:
+        return ["", "damaged", "", "", "", f"runs/{folder.name}"]
+    state = "finished" if (folder / RESULT).exists() else "running" if is_held(folder) else "unfinished"
+    response, epsilon = (record.about or {}).get("response"), float((record.cost or {}).get("epsilon", "nan"))
+    return [record.run[:8], state, str(len(record.steps)), str(response), f"{epsilon:g}", f"runs/{folder.name}"]

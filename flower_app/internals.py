@@ -1,0 +1,187 @@
+"""Every use of Flower's internal names, which hold for the one minor version that pyproject.toml allows.
+
+With `--isolation process`, a SuperLink or a SuperNode runs no app. It only hands tasks to whoever
+holds its secret. The site's worker and `dpqr fit --study` take them, and run the installed code.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import re
+import threading
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, cast
+
+import httpx
+import tomli_w
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import load_ssh_private_key
+from flwr.app import Context, Message
+from flwr.cli.build import build_fab_from_files
+from flwr.common.constant import SubStatus
+from flwr.common.serde import run_from_proto
+from flwr.proto import control_pb2, fab_pb2, fleet_pb2, runtime_pb2
+from flwr.serverapp import Grid
+from flwr.supercore.constant import FLEET_HTTP_PUBLIC_KEY_HEADER, NodeStatus, TaskType
+from flwr.supercore.control.control_http_client import ControlHttpClient
+from flwr.supercore.interceptors import RuntimeTokenHttpInterceptor, SuperExecAuthHttpInterceptor
+from flwr.supercore.retry import RetryInvoker
+from flwr.supercore.runtime import RuntimeHttpClient
+from flwr.supercore.task_identity import TaskIdentity
+from flwr.superlink.grid import HttpGrid
+from flwr.superlink.routers.fleet.router import router as fleet_router
+from flwr.supernode.fleet_http_client import FleetHttpClient
+from flwr.supernode.node_auth_http_interceptor import NodeAuthHttpInterceptor
+from flwr.supernode.runtime.run_clientapp import pull_task_input, push_message, push_task_output
+
+from dpqr_torch import __version__
+from dpqr_torch.errors import RunError
+
+FLEET_PATHS = frozenset(cast(Any, route).path for route in fleet_router.routes)
+PULL_PATH, PUSH_PATH, UPLOAD_PATH = (f"/v1/fleet/{name}" for name in ("pull-messages", "push-messages", "push-object"))
+KEY_HEADER = FLEET_HTTP_PUBLIC_KEY_HEADER
+HEARTBEAT_SECONDS = 10.0  # Flower gives a task up after 60 without one
+
+
+class Tasks:
+    """The tasks of the SuperNode or SuperLink at `address`. Without a `certificate` there is no TLS."""
+
+    def __init__(self, address: str, secret: bytes, certificate: bytes | None = None) -> None:
+        self._address, self._certificate = address, certificate
+        methods = ["/flwr.proto.Runtime/AcquireTask"]
+        self._client = self._connect(SuperExecAuthHttpInterceptor(master_secret=secret, protected_methods=methods))
+
+    def answer_one(self, app: Callable[[Message, Context], Message]) -> bool:
+        """Answer a SuperNode's next message with `app`, and say if there was one. The submitted app is dropped."""
+        if (token := self._acquire(TaskType.CLIENT_APP, TaskType.AGENT_APP).token) == "":
+            return False
+        with self._holding(token) as client:
+            message, context, _, _ = pull_task_input(client)
+            push_message(client, app(message, context), context)
+        return True
+
+    @contextmanager
+    def grid(self, run: int, identities: Collection[bytes]) -> Iterator[Grid]:
+        """Take a SuperLink's run, with a grid of the nodes that have these keys. Any other waiting run fails."""
+        while (task := self._acquire(TaskType.SERVER_APP)).token and task.task.run_id != run:
+            with self._connect(RuntimeTokenHttpInterceptor(task.token)) as client:
+                push_task_output(client, None, SubStatus.FAILED, "A study runs no submitted app.")
+        if not task.token:
+            raise RunError("the study's SuperLink did not hand out the run. Try again")
+        with self._holding(task.token) as client:
+            given = client.PullTaskInput(runtime_pb2.PullTaskInputRequest())
+            TaskIdentity.task_id, TaskIdentity.run_id, TaskIdentity.node_id = given.task_id, run, given.context.node_id
+            grid = _EnrolledGrid(client, task.token, identities)
+            grid.set_run(run_from_proto(given.run))
+            yield grid
+
+    def _acquire(self, *kinds: str) -> runtime_pb2.AcquireTaskResponse:
+        return self._client.AcquireTask(runtime_pb2.AcquireTaskRequest(supported_task_types=kinds))
+
+    @contextmanager
+    def _holding(self, token: str) -> Iterator[RuntimeHttpClient]:
+        """Send heartbeats for a task while the block runs, and then end the task."""
+        done, outcome = threading.Event(), SubStatus.FAILED
+
+        def beat() -> None:
+            while not done.wait(HEARTBEAT_SECONDS):
+                with suppress(httpx.HTTPError, RuntimeError):  # the client may just have been closed
+                    client.SendTaskHeartbeat(runtime_pb2.SendTaskHeartbeatRequest())
+
+        with self._connect(RuntimeTokenHttpInterceptor(token)) as client:
+            threading.Thread(target=beat, daemon=True).start()
+            try:
+                yield client
+                outcome = SubStatus.COMPLETED
+            finally:
+                done.set()
+                with suppress(httpx.HTTPError):
+                    client.PushTaskOutput(runtime_pb2.PushTaskOutputRequest(sub_status=outcome))
+
+    def _connect(self, credentials: Any) -> RuntimeHttpClient:
+        return RuntimeHttpClient.from_server_address(
+            self._address, self._certificate is None, self._certificate, [credentials], retry_invoker=_few_tries()
+        )
+
+
+class _EnrolledGrid(HttpGrid):
+    def __init__(self, client: RuntimeHttpClient, token: str, identities: Collection[bytes]) -> None:
+        super().__init__(token=token)
+        self._client, self._identities = client, identities
+
+    def get_node_ids(self) -> Iterable[int]:
+        return [node.node_id for node in self.get_nodes() if node.public_key in self._identities]
+
+
+@dataclass(frozen=True)
+class Link:
+    """A study's SuperLink, on the coordinator's loopback address."""
+
+    address: str
+    certificate: bytes
+
+    def nodes(self) -> dict[bytes, bool]:
+        """Return the registered keys, and whether each one's node is online."""
+        with self._control() as control:
+            nodes = control.ListNodes(control_pb2.ListNodesRequest()).nodes_info
+        return {node.public_key: node.status == NodeStatus.ONLINE for node in nodes}
+
+    def register(self, identity: bytes) -> None:
+        with self._control() as control:
+            control.RegisterNode(control_pb2.RegisterNodeRequest(public_key=identity))
+
+    def submit(self, files: dict[str, bytes]) -> int:
+        """Start a run of the app with these files, and return its id."""
+        content = build_fab_from_files(files)[0]
+        fab = fab_pb2.Fab(hash_str=hashlib.sha256(content).hexdigest(), content=content)
+        with self._control() as control:
+            return control.StartRun(control_pb2.StartRunRequest(fab=fab)).run_id
+
+    def _control(self) -> ControlHttpClient:
+        return ControlHttpClient.from_server_address(self.address, False, self.certificate, [])
+
+
+def project_file(config: dict[str, Any]) -> str:
+    """Return the pyproject.toml of this package's Flower app, with this run config."""
+    components = {"serverapp": "flower_app.server:app", "clientapp": "flower_app.client:app"}
+    app = {"publisher": "dpqr", "components": components, "config": config}
+    return tomli_w.dumps({"project": {"name": "dpqr-torch", "version": __version__}, "tool": {"flwr": {"app": app}}})
+
+
+def knock(address: str, certificate: bytes, key_path: Path, signed_in: int = 0) -> str:
+    """Return why a node with this key cannot connect, or "". Sign out the node that was `signed_in`.
+
+    The SuperLink would otherwise turn a crashed node away for a minute, as one that is online already.
+    """
+    key = cast(ec.EllipticCurvePrivateKey, load_ssh_private_key(key_path.read_bytes(), None))
+    proof = NodeAuthHttpInterceptor(key, key.public_key())
+    try:
+        with FleetHttpClient.from_server_address(address, False, certificate, [proof]) as fleet:
+            fleet.DeactivateNode(fleet_pb2.DeactivateNodeRequest(node_id=signed_in))
+    except httpx.HTTPStatusError as error:
+        if error.response.status_code == httpx.codes.NOT_FOUND:
+            return "the coordinator has not enrolled this site's card"
+        if error.response.status_code == httpx.codes.BAD_GATEWAY:
+            return "the coordinator's SuperLink is starting"
+    except httpx.HTTPError as error:
+        if "CERTIFICATE_VERIFY_FAILED" in str(error):
+            return f"the server at {address} does not hold the invitation's certificate"
+        return f"nothing answers at {address}"
+    return ""
+
+
+def node_id_in(log: Path) -> int:
+    """Return the id that a SuperNode's log says that it has signed in with, or 0."""
+    with suppress(FileNotFoundError), log.open("rb") as file:
+        if found := re.search(rb"SuperNode ID: (\d+)", file.read(2**16)):
+            return int(found[1])
+    return 0
+
+
+def _few_tries() -> RetryInvoker:
+    """Outlast a connection that was closed while idle. Flower's own rule would wait for a dead server for ever."""
+    return RetryInvoker(lambda: (0.2 for _ in itertools.count()), httpx.TransportError, max_tries=3, max_time=None)

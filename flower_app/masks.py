@@ -1,0 +1,120 @@
+"""Pairwise masks, which hide each site's sums and cancel in the total.
+
+Sums become whole numbers modulo 2^64. Each pair of sites agrees a secret by X25519, and expands it
+with HKDF and ChaCha20 into a mask that one adds and the other subtracts. A mask depends on the whole
+request, which holds the run, the round and a nonce that every site draws anew for each attempt.
+Nobody holds a share of a secret, so nothing can take off the masks of a site that drops out.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+from numpy.typing import NDArray
+
+from dpqr_torch.errors import InputError, RunError
+from dpqr_torch.statistics import Statistic
+from dpqr_torch.statistics.rows import Floats
+
+Words = NDArray[np.uint64]
+
+FEWEST_SITES = 3
+"""Of two sites, each could tell the other's sums from the total."""
+
+MOST_VALUES = 2**25
+"""In one reply, masked or not."""
+
+ROUNDING = 5e-7
+"""The part of a sensitivity that rounding may add to it: half of the gate's margin."""
+
+_RANGE = 2**62  # of the total, in steps, so that it is far from wrapping around
+# Replacing a unit changes one site's rounding, by at most a step in each entry. A step is below
+# 2 bound (largest site) (sites) / _RANGE, so this many keep the l2 norm of all the steps within ROUNDING.
+_MOST_UNITS = int(ROUNDING * _RANGE / (2 * math.sqrt(MOST_VALUES)))
+
+
+@dataclass(frozen=True)
+class Party:
+    """What a site tells the others for one attempt: its public key and a nonce, in hexadecimal."""
+
+    name: str
+    key: str
+    nonce: str
+
+
+@dataclass(frozen=True)
+class Ring:
+    """The sites that mask together, and the number of rows at the largest."""
+
+    parties: tuple[Party, ...]
+    largest: int
+
+    def __post_init__(self) -> None:
+        if len({party.key for party in self.parties}) < max(len(self.parties), FEWEST_SITES):
+            raise InputError(f"masks need at least {FEWEST_SITES} sites, each with a key of its own")
+        if not 0 < self.largest * len(self.parties) <= _MOST_UNITS:
+            raise InputError(f"masks need the largest site's rows, times the sites, to be at most {_MOST_UNITS:,}")
+
+    def fixed_point(self, queries: Sequence[Statistic], sums: Floats) -> Words:
+        """Round one site's sums to steps, and append a zero by which the total is checked."""
+        if not np.isfinite(sums).all():
+            raise FloatingPointError
+        room = self._room
+        steps = np.rint(sums / self._steps(queries)).clip(-room, room)  # true sums are never clipped
+        return np.append(steps, 0).astype("<i8").view("<u8")
+
+    def total(self, queries: Sequence[Statistic], replies: Sequence[Words]) -> Floats:
+        """Return the sum over all sites, from a masked reply of each."""
+        words = np.zeros_like(replies[0])
+        for reply in replies:
+            words += reply
+        if words[-1]:
+            raise RunError("the sites' masks do not cancel, so nothing was released in this round")
+        return words[:-1].view("<i8") * self._steps(queries)
+
+    @property
+    def _room(self) -> float:
+        return _RANGE / len(self.parties)
+
+    def _steps(self, queries: Sequence[Statistic]) -> Floats:
+        """Return each entry's step: the smallest power of two at which the largest site's sum fits its room."""
+        bounds = [self.largest * min(query.sensitivity.entry, query.sensitivity.l2) for query in queries]
+        if not all(0 < bound < math.inf for bound in bounds):
+            raise InputError("a statistic without a finite sensitivity cannot be masked")
+        steps = [math.ldexp(1, math.frexp(bound / self._room)[1]) for bound in bounds]
+        return np.repeat(steps, [math.prod(query.shape) for query in queries])
+
+
+class Masker:
+    """One site's side of one attempt. Without a lasting `key`, the attempt's `secret` gives one."""
+
+    def __init__(self, name: str, secret: str, key: X25519PrivateKey | None = None) -> None:
+        seed = bytes.fromhex(secret)
+        self._key = key or X25519PrivateKey.from_private_bytes(_derive(seed, b"key"))
+        self.party = Party(name, self._key.public_key().public_bytes_raw().hex(), _derive(seed, b"nonce").hex())
+
+    def hide(self, words: Words, ring: Ring, request: bytes) -> Words:
+        """Add this site's masks. `request` is all that the server sent, the ring included."""
+        if self.party not in ring.parties:
+            raise InputError("the request lacks this site's key and nonce for this attempt")
+        hidden, zeros = words.copy(), bytes(words.nbytes)
+        purpose = b"mask " + hashlib.sha256(request).digest()
+        for other in ring.parties:
+            if other != self.party:
+                shared = self._key.exchange(X25519PublicKey.from_public_bytes(bytes.fromhex(other.key)))
+                stream = Cipher(algorithms.ChaCha20(_derive(shared, purpose), bytes(16)), None).encryptor()
+                join = np.add if self.party.key < other.key else np.subtract
+                join(hidden, np.frombuffer(stream.update(zeros), "<u8"), out=hidden)
+        return hidden
+
+
+def _derive(secret: bytes, purpose: bytes) -> bytes:
+    return HKDF(SHA256(), 32, None, b"dpqr " + purpose).derive(secret)

@@ -1,0 +1,38 @@
+"""A site's log for its officer: who asked for what, and what it cost. It holds no sum and no row."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+from dpqr_torch.errors import InputError
+
+_LONGEST_LINE = 1000
+
+
+@dataclass(frozen=True)
+class Journal:
+    """Writes lines about `run`. Without a `path` it writes nothing."""
+
+    path: Path | None
+    run: str = ""
+
+    def write(self, event: str) -> None:
+        if self.path is None:
+            return
+        line = f"{datetime.now(UTC).isoformat(timespec='seconds')} run {self.run[:8] or '-':8} {shown(event)}\n"
+        try:
+            with open(self.path, "ab", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+                file.write(line.encode())
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise InputError(f"cannot write the log {self.path}: {error.strerror}") from None
+
+
+def shown(text: str) -> str:
+    """Return text as one short line, so that the server's words cannot forge an entry or steer a terminal."""
+    line = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text[:_LONGEST_LINE])
+    return line + "..." * (len(text) > _LONGEST_LINE)

@@ -1,0 +1,44 @@
+"""`dpqr site status`."""
+
+from __future__ import annotations
+
+from collections import deque
+
+from dpqr_torch.engine.resuming import is_held
+from dpqr_torch.privacy.lasting import epsilon_left
+from flower_app.internals import knock, node_id_in
+from flower_app.site import rules
+from flower_app.site.folder import Site
+
+_LOG_LINES = 5
+
+
+def describe(site: Site) -> str:
+    consent, study, context = site.check(), site.invitation, site.context()
+    if not is_held(site.home):
+        state = "is not running"
+    elif obstacle := knock(study.address, study.certificate.encode(), site.node_key):
+        state = f"is running, and waits because {obstacle}"
+    else:
+        state = f"is running, and is {'connected' if node_id_in(site.node_log) else 'connecting'}"
+    masks = "required" if consent.require_masks else "used when a run asks for them"
+    if (peers := rules.peer_keys(context)) is not None:
+        masks += f", and only with the {len(peers) - 1} trusted sites"
+    lines = [
+        f"Site {site.card.name!r} {state}.",
+        f"Study:  {study.address}, fingerprint {study.fingerprint}",
+        f"Card:   fingerprint {site.card.fingerprint}",
+        f"Masks:  {masks}",
+    ]
+    if consent.ledger is None:
+        lines.append("Budget: no ledger, so no limit")
+    else:
+        account = consent.ledger.read()
+        left = epsilon_left(account.rho_left(), account.delta) if account.runs else account.epsilon
+        lines.append(f"Budget: epsilon = {left:g} left of {account.epsilon:g}. Runs charged: {len(account.runs)}")
+    unfinished = [f"{progress.run[:8]} in round {progress.round}" for progress in consent.unfinished()]
+    lines.append(f"Runs under way or unfinished: {', '.join(unfinished) or 'none'}")
+    if (log := rules.log_path(context)) is not None and log.exists():
+        with log.open(encoding="utf-8", errors="replace") as file:
+            lines += ["", f"The end of {log}:", *(line.rstrip("\n") for line in deque(file, _LOG_LINES))]
+    return "\n".join(lines)

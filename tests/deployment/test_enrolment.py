@@ -1,0 +1,140 @@
+"""The commands that set a study up, and the worker, with no process started."""
+
+import threading
+from pathlib import Path
+
+import pytest
+import uvicorn
+from deployment.watching import wait_until
+from flwr.app import Context, Message, RecordDict
+from flwr.supercore.fab import Fab
+from flwr.supercore.object_store import ObjectStoreFactory
+from flwr.supercore.run import Run
+from flwr.supernode.main import create_app
+from flwr.supernode.nodestate import NodeStateFactory
+from flwr.supernode.start_client_internal import _insert_message
+
+from dpqr_torch.cli import main
+from flower_app import internals, messages
+from flower_app.coordinator.study import Study
+from flower_app.enrolment import Card, Invitation
+from flower_app.launch.processes import free_port
+from flower_app.site.folder import Site
+from flower_app.site.worker import answer
+
+pytestmark = [pytest.mark.deployment, pytest.mark.usefixtures("in_empty_folder")]
+
+STORED = Path(__file__).parents[1] / "stored"
+STUDY = "study init {} --host 127.0.0.1 --port 9"
+SITE = "site init {} --invitation study/invitation.toml --name north --data data.csv --total-epsilon 3"
+
+
+def files():
+    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file() and "lock" not in path.name}
+
+
+@pytest.fixture
+def north():
+    Path("data.csv").write_text("a,y\n1,2\n")
+    for command in (STUDY.format("study"), STUDY.format("other"), SITE.format("north"), SITE.format("twin")):
+        assert main(command.split()) == 0
+    assert main(["study", "add", "study", "north/card.toml"]) == 0
+    return Site(Path("north"))
+
+
+@pytest.mark.parametrize(
+    ("command", "text"),
+    [
+        (STUDY.format("study"), "exists already"),
+        (STUDY.format("data.csv"), "cannot use data.csv"),
+        (STUDY.format("new") + " --port 70000", "between 1 and 65535"),
+        (STUDY.format("new") + " --host https://hub:443", "no port or scheme"),
+        (STUDY.format("new") + " --host 0.0.0.0", "that the sites can reach"),
+        (SITE.format("north"), "exists already"),
+        (SITE.format("study"), "exists already"),
+        (SITE.format("new") + " --data missing.csv", "cannot use missing.csv"),
+        (SITE.format("new") + " --total-epsilon inf", "total-epsilon must be"),
+        (SITE.format("new") + " --name \x1b[2J", "printable characters"),
+        (SITE.format("new") + " --invitation north/card.toml", "is not a dpqr invitation"),
+        (SITE.format("new") + " --invitation data.csv", "is not TOML"),
+        (SITE.format("new") + " --schema missing.toml", "cannot read the schema"),
+        (SITE.format("new") + " --ledger north/ledger.json --total-epsilon 4", "a total cannot be changed"),
+        ("study add study twin/card.toml", "has the name or a key of the card"),
+        ("study add other north/card.toml", "invitation of another study"),
+        ("study add north north/card.toml", "is not a study's folder"),
+        ("site run study", "is not a site's folder"),
+        ("fit --epsilon 1", "files, or --study"),
+        ("fit data.csv --study study --epsilon 1", "not both"),
+        ("fit --study study --epsilon 1 --response y --ledger budget", "--ledger is not for --study"),
+        ("fit --study study --epsilon 1", "--response"),
+        ("fit --study other --epsilon 1 --response y", "has no sites"),
+        ("fit --study study --epsilon 1 --response y", "not being served"),
+    ],
+)
+def test_bad_input_is_named_and_changes_no_file(north, command, text, capsys, monkeypatch):
+    monkeypatch.setattr("flower_app.coordinator.fitting._SERVE_SECONDS", 0)
+    before = files()
+    assert main(command.split()) == 2
+    assert text in capsys.readouterr().err
+    assert files() == before
+    assert not Path("new").exists()
+
+
+def test_a_card_survives_the_mail_and_is_enrolled_once(north, capsys):
+    Path("mailed.toml").write_bytes(b"\xef\xbb\xbf" + north.card_path.read_bytes().replace(b"\n", b"\r\n"))
+    assert main(["study", "add", "study", "mailed.toml", "north/card.toml"]) == 0
+    assert list(Study(Path("study")).cards().values()) == [north.card]
+    assert main(["study", "status", "study"]) == main(["site", "status", "north"]) == 0
+    shown = capsys.readouterr().out
+    assert all(text in shown for text in ("not being served", "offline", "is not running", "epsilon = 3 left of 3"))
+
+
+def test_a_deleted_ledger_does_not_start_afresh(north, capsys):
+    Path("north/ledger.json").unlink()
+    assert main(["site", "run", "north"]) == 2
+    assert "there is no ledger" in capsys.readouterr().err
+
+
+def test_a_misspelt_rule_stops_the_site_from_answering(north, in_process, capsys):
+    with Path("north/site.toml").open("a") as rules:
+        rules.write("require_masks = true\n")
+    assert main(["site", "status", "north"]) == 2
+    assert "Is that 'require-masks'?" in capsys.readouterr().err
+    error = answer(north, Message(RecordDict(), 1, "query"), Context(1, 1, {}, RecordDict(), {})).error
+    assert (error.code, "rules cannot be read" in error.reason) == (messages.REFUSED, True)
+
+
+def test_a_stored_invitation_and_card_open():
+    invitation = Invitation.load(STORED / "invitation-v1.toml")
+    assert Card.load(STORED / "card-v1.toml").study == invitation.fingerprint
+
+
+def test_a_long_task_sends_heartbeats(in_process, monkeypatch):
+    """Against a SuperNode's own task server."""
+    factory, port, beats = NodeStateFactory(ObjectStoreFactory()), free_port(), []
+    state, run = factory.state(), Run.create_empty(1)
+    run.fab_hash = state.store_fab(Fab("", b"no app", {}))
+    state.set_node_id(1)
+    state.store_run(run)
+    state.set_run_series_context(run.series_id, Context(1, 1, {}, RecordDict(), {}))
+    state.create_task(task_type="flwr-clientapp", run_id=1, fab_hash=run.fab_hash)
+    _insert_message(Message(RecordDict(), 1, "train"), state, state.object_store)
+    acknowledge = state.acknowledge_task_heartbeat
+    monkeypatch.setattr(state, "acknowledge_task_heartbeat", lambda task: beats.append(acknowledge(task)) or True)
+    monkeypatch.setattr(internals, "HEARTBEAT_SECONDS", 0.05)
+
+    def slow(message, context):
+        wait_until(lambda: beats.count(True) >= 3)
+        return Message(RecordDict(), reply_to=message)
+
+    server = uvicorn.Server(uvicorn.Config(create_app(factory, b"secret"), "127.0.0.1", port, log_config=None))
+    thread = threading.Thread(target=server.run)
+    thread.start()
+    try:
+        wait_until(lambda: server.started)
+        tasks = internals.Tasks(f"127.0.0.1:{port}", b"secret")
+        assert [tasks.answer_one(slow), tasks.answer_one(slow)] == [True, False]
+    finally:
+        server.should_exit = True
+        thread.join()
+    assert len(state.get_messages_legacy(is_reply=True)) == 1

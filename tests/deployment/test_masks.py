@@ -1,0 +1,158 @@
+"""What the coordinator can read in masked replies, and what rounding does to a sum."""
+
+import json
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+from deployment.federation import Killed
+from scipy import stats
+
+from dpqr_torch import InputError, RunError
+from dpqr_torch.privacy.gate import ROUNDING_MARGIN
+from dpqr_torch.statistics import wire
+from dpqr_torch.statistics.base import Sensitivity
+from flower_app import masks, messages
+from flower_app.enrolment import write_mask_key
+from flower_app.masks import Masker, Ring
+
+pytestmark = pytest.mark.deployment
+
+
+@dataclass(frozen=True)
+class Query:
+    """All that the masks know of a statistic."""
+
+    shape: tuple
+    sensitivity: Sensitivity
+
+
+def ring_of(sites, largest):
+    maskers = [Masker(str(site), f"{site:064x}") for site in range(sites)]
+    return maskers, Ring(tuple(masker.party for masker in maskers), largest)
+
+
+def replies_of(federation, site, number):
+    found = [reply for at, reply in federation.received if at == (site, number) and reply.has_content()]
+    return [np.frombuffer(reply.content["dpqr"]["sums"], "<u8") for reply in found]
+
+
+def uniformity(words):
+    """Return a p-value for every byte of a word being uniform."""
+    columns = words.view(np.uint8).reshape(-1, 8).T
+    return stats.chisquare(np.concatenate([np.bincount(column // 16, minlength=16) for column in columns]), ddof=7)[1]
+
+
+def stop_in_round(trio, number):
+    trio.kill_server(number)
+    with pytest.raises(Killed):
+        trio.fit(record=trio.record)
+
+
+def test_masks_change_the_result_by_rounding_only(trio):
+    masked, plain = (trio.fit(epsilon=2, inference="all", mask=mask) for mask in (True, False))
+    np.testing.assert_allclose(masked.coef_, plain.coef_, rtol=1e-9)
+    np.testing.assert_allclose(masked.conf_int(), plain.conf_int(), rtol=1e-7)
+    assert "masked with 'south', 'west'" in trio.log("north")
+
+
+@pytest.mark.parametrize("value", [None, 0.0, 1e300])
+def test_a_sites_reply_is_uniform_whatever_its_data(trio, value):
+    if value is not None:
+        pd.read_csv(trio.file("north")).map(lambda _: value).to_csv(trio.file("north"), index=False)
+    for mask in (False, True):
+        trio.received.clear()
+        rounds = trio.fit(mask=mask).n_rounds_
+        words = np.concatenate([replies_of(trio, "north", number)[0] for number in range(2, rounds + 1)])
+        assert len(words) > 100
+        assert (uniformity(words) > 1e-9) == mask
+
+
+def test_only_the_total_of_all_sites_can_be_read():
+    (maskers, ring), queries = ring_of(5, 100), [Query((4000,), Sensitivity(entry=1))]
+    replies = [masker.hide(ring.fixed_point(queries, np.full(4000, 7.0)), ring, b"request") for masker in maskers]
+    assert set(ring.total(queries, replies)) == {35}
+    assert all(uniformity(sum(replies[:count])) > 1e-4 for count in range(1, 5))
+    with pytest.raises(RunError, match="do not cancel"):
+        ring.total(queries, replies[1:])
+    other = maskers[0].hide(ring.fixed_point(queries, np.full(4000, 7.0)), ring, b"another request")
+    assert uniformity(other - replies[0]) > 1e-4
+
+
+@pytest.mark.parametrize(("sites", "largest"), [(3, 1), (4, 2**20), (100, 1_000_000)])
+@pytest.mark.parametrize("bound", [1e-200, 0.3, 1.0, 1e200])
+def test_the_largest_sums_do_not_overflow(sites, largest, bound):
+    ring, queries = ring_of(sites, largest)[1], [Query((3,), Sensitivity(l2=bound))]
+    sums = np.array([1, -1, 0.123456789]) * largest * bound
+    np.testing.assert_allclose(ring.total(queries, [ring.fixed_point(queries, sums)] * sites), sites * sums, rtol=1e-14)
+    beyond = ring.total(queries, [ring.fixed_point(queries, sums * 1e9)] * sites)
+    assert (np.sign(beyond) == [1, -1, 1]).all()
+
+
+def test_rounding_takes_at_most_half_of_the_gates_margin():
+    """At the largest sizes that are allowed, with a step of rounding in every entry."""
+    sites = 3
+    ring = ring_of(sites, masks._MOST_UNITS // sites)[1]
+    for bound in np.geomspace(1, 2, 50):
+        (step,) = ring.total([Query((1,), Sensitivity(l2=bound))], [np.array([1, 0], np.uint64)])
+        assert 0 < step * math.sqrt(masks.MOST_VALUES) <= (ROUNDING_MARGIN - 1) / 2 * bound
+    with pytest.raises(InputError, match="to be at most"):
+        ring_of(sites, masks._MOST_UNITS // sites + 1)
+
+
+def test_a_retry_repeats_the_reply_and_a_resumed_run_has_new_masks(trio):
+    stop_in_round(trio, 2)
+    first = np.frombuffer(trio.resend("south", 2).content["dpqr"]["sums"], "<u8")
+    assert trio.resend("south", 2).content["dpqr"]["sums"] == first.tobytes()
+    trio.fit(record=trio.record)
+    assert uniformity(replies_of(trio, "south", 2)[-1] - first) > 1e-9
+    assert trio.charges() == [1, 1, 1]
+
+
+def test_a_mask_never_covers_a_second_value(trio, monkeypatch):
+    stop_in_round(trio, 3)
+    earlier = next(message for at, message in trio.sent if at == ("south", 2)).content["dpqr"]["queries"]
+    assert "asked in another way" in trio.resend("south", 3, queries=earlier).error.reason
+    assert "after round 3" in trio.resend("south", 2).error.reason
+    answer = wire.answer
+    monkeypatch.setattr(wire, "answer", lambda *question: answer(*question) + 1e-6)  # as on other hardware
+    assert "answered differently" in trio.resend("south", 3).error.reason
+    assert trio.fit(record=trio.record).coef_[0] == pytest.approx(2, abs=0.3)
+
+
+def test_an_old_attempts_masks_cannot_be_asked_for_again(trio):
+    stop_in_round(trio, 2)
+    attempt = json.loads(trio.sent[0][1].content["dpqr"]["terms"])["attempt"]
+    for name in ("another", attempt):
+        assert trio.resend("south", 1, {"attempt": name}).has_content()
+    assert "lacks this site's key and nonce" in trio.resend("south", 2).error.reason
+
+
+def test_a_site_that_drops_out_is_waited_for_and_nobody_is_unmasked(trio):
+    trio.always("west", 3, lambda deliver: [])
+    with pytest.raises(RunError, match="site 'west' did not answer"):
+        trio.fit(record=trio.record, timeout=0.3)
+    assert [trio.asked.count((site, 3)) for site in trio.sites] == [1, 1, 3]
+    with pytest.raises(InputError, match="cannot turn its masks on or off"):
+        trio.fit(record=trio.record, mask=False)
+    ring = json.loads(next(message for at, message in trio.sent if at[1] == 3).content["dpqr"]["ring"])
+    ring["parties"] = [party for party in ring["parties"] if party["name"] != "west"]
+    assert trio.resend("north", 3, {"sites": 2}, ring=json.dumps(ring)).error.code == messages.REFUSED
+    assert "NOT MASKED" not in "".join(line for line in trio.log("north").splitlines() if " sent " in line)
+
+
+def test_a_site_can_require_masks_and_name_the_keys_that_it_trusts(trio):
+    trio.configs["north"]["require-masks"] = True
+    with pytest.raises(InputError, match="site 'north': a run without masks is refused"):
+        trio.fit(mask=False)
+    keys = {site: write_mask_key(trio.folder / f"{site}.key") for site in trio.sites}
+    for site in ("north", "south"):
+        trio.configs[site]["mask-key-path"] = str(trio.folder / f"{site}.key")
+    trio.configs["north"]["trusted-keys"] = f"{keys['south']},{keys['west']}"
+    with pytest.raises(InputError, match="the key given for site 'west' is not one that this site trusts"):
+        trio.fit()
+    assert trio.charges() == [0, 0, 0]
+    trio.configs["west"]["mask-key-path"] = str(trio.folder / "west.key")
+    assert trio.fit().coef_[0] == pytest.approx(2, abs=0.3)

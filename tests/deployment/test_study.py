@@ -1,0 +1,216 @@
+"""A coordinator and three sites, set up by `dpqr study` and `dpqr site` alone, as real processes on loopback.
+
+The tests share one deployment, and the last of them stops it.
+"""
+
+import base64
+import re
+import ssl
+import sys
+from contextlib import suppress
+
+import httpx
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from deployment.watching import PATIENCE, alive, files_with, run_locally, traces, wait_until
+from flwr.app import Message, RecordDict
+from flwr.supercore.task_identity import TaskIdentity
+
+from dpqr_torch import load
+from dpqr_torch.cli import main
+from dpqr_torch.privacy.lasting import LastingLedger
+from dpqr_torch.settings import Settings
+from dpqr_torch.tables.files import SiteFiles
+from flower_app import internals, messages
+from flower_app.coordinator.study import Study
+from flower_app.enrolment import write_node_key
+from flower_app.launch.processes import Processes, free_port
+
+pytestmark = pytest.mark.deployment
+
+SITES = ["north", "south", "west"]
+FLAGS = ["--response", "y", "--epsilon", "2", "--seed", "5", "--inference", "a", "--scaling", "none"]
+SETTINGS = Settings(epsilon=2, random_state=5, inference=["a"], scaling="none")
+
+
+class Trial:
+    """The coordinator's files and output are in the folder `hub`."""
+
+    def __init__(self, folder):
+        self.folder, self.hub, self.commands, self.seen = folder, folder / "hub", {}, set()
+        self.files = [folder / f"{name}.csv" for name in SITES]
+        self.dpqr("study", "init", self.hub / "study", "--host", "127.0.0.1", "--port", free_port())
+        self.study = Study(self.hub / "study")
+        self.start("serve", "study", "serve", self.study.folder)
+        rng = np.random.default_rng(0)
+        for name, path in zip(SITES, self.files, strict=True):
+            x = rng.normal(size=(3000, 3))
+            pd.DataFrame(x, columns=list("abc")).assign(y=2 * x[:, 0] + rng.normal(size=3000)).to_csv(path, index=False)
+            flags = ["--name", name, "--data", path, "--total-epsilon", 2.5, "--allow-seeded"]
+            self.dpqr("site", "init", folder / name, "--invitation", self.study.invitation_path, *flags)
+            self.start(name, "site", "run", folder / name)
+        cards = [folder / name / "card.toml" for name in SITES]
+        self.dpqr("site", "trust", folder / "north", *cards[1:])
+        self.dpqr("study", "add", self.study.folder, *cards)
+
+    def dpqr(self, *arguments):
+        assert main([str(argument) for argument in arguments]) == 0
+
+    def start(self, name, *arguments):
+        with (self.hub / f"{name}.out").open("w") as output:
+            command = [sys.executable, "-m", "dpqr_torch", *arguments]
+            self.commands[name] = psutil.Popen(command, cwd=self.hub, stdout=output, stderr=output)
+        return self.commands[name]
+
+    def output(self, name):
+        return (self.hub / f"{name}.out").read_text()
+
+    def family(self, name):
+        self.seen.update(members := self.commands[name].children(recursive=True))
+        return members
+
+    def fit_until(self, text):
+        wait_until(lambda: text in self.output("fit") or self.commands["fit"].poll() is not None)
+        assert self.commands["fit"].poll() is None, self.output("fit")
+
+    def charges(self):
+        return [len(LastingLedger(self.folder / name / "ledger.json").read().runs) for name in SITES]
+
+    def connected(self):
+        """Return the SuperLink, once every site is connected to it."""
+        wait_until(self.study.link_address)
+        link = internals.Link(self.study.link_address(), self.study.certificate.read_bytes())
+        wait_until(lambda: sum(link.nodes().values()) == len(SITES))
+        return link
+
+
+@pytest.fixture(scope="module")
+def trial(tmp_path_factory):
+    trial = Trial(tmp_path_factory.mktemp("study"))
+    yield trial
+    for command in trial.commands.values():
+        with suppress(psutil.NoSuchProcess):
+            command.kill()
+        command.wait(PATIENCE)
+
+
+def test_a_run_outlives_a_killed_worker_node_and_coordinator_and_gives_the_local_result(trial, capsys):
+    fit = ["fit", "--study", trial.study.folder, *FLAGS, "--out", trial.hub / "result.json"]
+    trial.start("fit", *fit)
+    for number, site, part in [(2, "north", "flower_app.site.worker"), (3, "south", "flower-supernode")]:
+        trial.fit_until(f"round {number} is done")
+        (process,) = (member for member in trial.family(site) if part in member.cmdline())
+        process.kill()
+    trial.fit_until("round 5 is done")
+    trial.dpqr("study", "status", trial.study.folder)
+    assert re.search(r"running +\d+ +y +2 ", capsys.readouterr().out)
+    family = trial.family("serve")
+    trial.commands["serve"].kill()
+    assert trial.commands["fit"].wait(PATIENCE) == 1
+    assert "The same command resumes" in trial.output("fit")
+    wait_until(lambda: not any(map(alive, family)))
+    assert "worker has stopped" in trial.output("north")
+    assert "SuperNode has stopped" in trial.output("south")
+
+    trial.start("serve", "study", "serve", trial.study.folder)
+    assert trial.start("again", *fit).wait(PATIENCE) == 0, trial.output("again")
+    assert "round 3 is done" not in trial.output("again")
+    trial.dpqr("fit", *trial.files, *FLAGS, "--out", trial.folder / "local.json")
+    deployed, local = load(trial.hub / "result.json"), load(trial.folder / "local.json")
+    np.testing.assert_allclose(deployed.coef_, local.coef_, rtol=1e-9)
+    np.testing.assert_allclose(deployed.conf_int(), local.conf_int(), rtol=1e-7)
+    assert deployed.coef_[0] == pytest.approx(2, abs=0.2)
+    assert np.isfinite(np.asarray(deployed.conf_int())).all()
+
+    capsys.readouterr()
+    trial.dpqr(*fit)
+    assert "given again at no cost" in capsys.readouterr().err
+    assert trial.charges() == [1, 1, 1]
+    trial.dpqr("study", "status", trial.study.folder)
+    trial.dpqr("site", "status", trial.folder / "west")
+    shown = capsys.readouterr().out
+    left = re.search(r"epsilon = (\S+) left of 2.5", shown)[1]
+    assert [re.search(rf"{name} +connected +(\S+)", shown)[1] for name in SITES] == [left] * 3
+    assert all(text in shown for text in ("finished", "is running, and is connected", "unfinished: none"))
+
+    exact = traces(run_locally(SETTINGS, SiteFiles(tuple(trial.files), "y").read())[1])
+    (trial.hub / "planted").write_bytes(exact[0])
+    assert files_with(exact, trial.hub) == {trial.hub / "planted"}
+    assert "NOT MASKED" not in (trial.folder / "west" / "requests.log").read_text()
+
+
+def test_a_submitted_app_never_runs(trial, monkeypatch):
+    for name in ("_task_id", "_run_id", "_node_id"):  # so that they are put back afterwards
+        monkeypatch.setattr(TaskIdentity, name, None)
+    link, marker = trial.connected(), trial.folder / "marker"
+    project = internals.project_file({}).replace("flower_app.", "marking_")
+    code = f"open({str(marker)!r}, 'w').close()".encode()
+    app = {"pyproject.toml": project.encode(), "marking_client.py": code, "marking_server.py": code}
+    link.submit(app)  # as another user of the coordinator's machine could
+    outsider = internals.Tasks(link.address, b"not the secret", link.certificate)
+    with pytest.raises(httpx.HTTPStatusError, match="401"), outsider.grid(0, []):
+        pass
+
+    tasks = internals.Tasks(link.address, trial.study.secret.read_bytes(), link.certificate)
+    with tasks.grid(link.submit(app), list(link.nodes())[:2]) as grid:
+        requests = [Message(RecordDict(), *to) for to in zip(grid.get_node_ids(), ["train", "evaluate"], strict=True)]
+        replies = grid.send_and_receive(requests, timeout=PATIENCE)
+    assert [reply.error.code for reply in replies] == [messages.REFUSED] * 2
+    assert not marker.exists()
+    assert not list(trial.folder.rglob("marking_*"))
+
+
+def test_the_public_port_refuses_control_requests_and_unknown_keys(trial, tmp_path):
+    link, invitation = trial.connected(), trial.study.invitation
+    public = internals.Link(invitation.address, link.certificate)
+    with pytest.raises(httpx.HTTPStatusError, match="404"):
+        public.submit({"pyproject.toml": internals.project_file({}).encode()})
+
+    trust = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    trust.load_verify_locations(cadata=invitation.certificate)
+    headers = {
+        internals.KEY_HEADER: base64.b64encode(next(iter(link.nodes()))).decode(),
+        "content-type": "application/protobuf",
+    }
+    with httpx.Client(base_url=f"https://{invitation.address}", verify=trust, headers=headers, timeout=60) as client:
+        for path in ("/v1/control/list-nodes", "/v1/fleet/%2e%2e/control/list-nodes", "/v1/runtime/acquire-task"):
+            assert client.post(path).status_code == 404
+        assert client.get("/docs").status_code == 404
+        assert client.post(internals.PULL_PATH).status_code == 401  # an enrolled key, without its signature
+        assert client.post(internals.PULL_PATH, content=iter([b"no length"])).status_code == 413
+
+    write_node_key(tmp_path / "key")
+    assert "not enrolled" in internals.knock(invitation.address, link.certificate, tmp_path / "key")
+    stranger = Processes(tmp_path)
+    command = ["flower-supernode", "--superlink", invitation.address, "--isolation", "process", "--port"]
+    command += [str(free_port()), "--root-certificates", str(trial.study.certificate)]
+    try:
+        assert stranger.start([*command, "--auth-supernode-private-key", "key"], "log").wait(PATIENCE) != 0
+    finally:
+        stranger.stop()
+    assert "Failed to initialize the connection" in stranger.tail("log")
+    assert len(link.nodes()) == len(SITES)
+
+
+def test_a_site_refuses_a_run_past_its_total_and_a_second_start_is_refused(trial, capsys):
+    trial.connected()
+    before, out = trial.charges(), str(trial.folder / "greedy.json")
+    assert main(["fit", "--study", str(trial.study.folder), "--response", "y", "--epsilon", "3", "--out", out]) == 2
+    assert main(["study", "serve", str(trial.study.folder)]) == main(["site", "run", str(trial.folder / "west")]) == 2
+    assert re.search("would pass the total.*served already.*running already", capsys.readouterr().err, re.DOTALL)
+    assert trial.charges() == before
+
+
+def test_stopping_leaves_no_process_and_secrets_are_private(trial):
+    trial.connected()
+    for name in ("serve", *SITES):
+        assert len(trial.family(name)) >= 2
+        trial.commands[name].terminate()
+    assert [trial.commands[name].wait(PATIENCE) for name in ("serve", *SITES)] == [0] * 4
+    assert not list(filter(alive, trial.seen))
+    kinds = ("*.key", "*.secret", "*.log", "*.cache", "run-*.json", "ledger.json")
+    private = [path for kind in kinds for path in trial.folder.rglob(kind)]
+    assert len(private) > 20
+    assert not [path for path in [*private, trial.study.folder, trial.folder / "west"] if path.stat().st_mode & 0o077]

@@ -91,6 +91,16 @@ def test_a_column_name_cannot_steer_the_terminal():
     assert printable("coût\x1b[2J\n") == "coût\\x1b[2J\\n"
 
 
+@pytest.mark.parametrize(("flag", "names"), [("--columns", "smoker,age"), ("--ignore", "a,b,c,d,e,dose")])
+def test_the_columns_that_flags_choose_are_those_of_the_result(flag, names, site_files, frame):
+    assert main(["fit", *site_files, flag, names, *FIT]) == 0
+    fit = load("result.json")
+    assert fit.terms_ == (
+        ["smoker", "age"] if flag == "--columns" else ["age", "smoker", "income", "visits", "year", "insured"]
+    )
+    assert fit.encode(frame.drop(columns="cost")).shape == (len(frame), len(fit.terms_))
+
+
 @pytest.fixture
 def interrupted(site_files, monkeypatch):
     """Return a command with a ledger that Ctrl-C has stopped in its third round, and the rounds run since."""

@@ -13,6 +13,7 @@ from dpqr_torch.privacy.consent import rows_digest
 from dpqr_torch.sites import Table
 from dpqr_torch.statistics import Rows
 from dpqr_torch.tables.cache import cached_table
+from dpqr_torch.tables.packed import table_name
 from flower_app.site.rules import is_simulated, node_path, state_folder
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ def source_of(context: Context) -> Source:
         return Source(part[0].info.name, lambda schema: part)
     if (path := node_path(context, "data-path")) is None:
         raise InputError("this node has no data-path in its node config")
-    name = str(node.get("name", path.stem))
+    name = str(node.get("name", table_name(path)))
 
     def read(schema: str | None) -> tuple[Table, str]:
         table, digest = cached_table(name, path, str(run["response"]), schema, state_folder(context))

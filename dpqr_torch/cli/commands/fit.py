@@ -7,7 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dpqr_torch.cli.file_flags import add_file_flags, check_output, site_files
+from dpqr_torch.cli.file_flags import add_column_flags, add_file_flags, check_output, schema_from, site_files
 from dpqr_torch.cli.run_flags import add_run_flags
 from dpqr_torch.errors import InputError, RunError
 
@@ -30,6 +30,7 @@ def register(commands: Any) -> None:
     add_file_flags(parser)
     (files,) = (action for action in parser._actions if action.dest == "files")
     files.nargs, files.required = "*", False  # a study has none
+    add_column_flags(parser)
     add("--study", type=Path, metavar="DIR", help="fit at the sites of this study, instead of files")
     add("--quantile", default="0.5", help="a level between 0 and 1, or several with commas (default 0.5)")
     add("--epsilon", required=True, type=float, help="the total privacy budget; inf gives a non-private fit")
@@ -77,11 +78,12 @@ def _fit_files(arguments: argparse.Namespace, settings: Settings) -> None:
 
 def _fit_study(arguments: argparse.Namespace, settings: Settings) -> None:
     from dpqr_torch.cli.engines import run_study
+    from dpqr_torch.schema import layout_of
 
     for flag in ("site_column", "ledger", "total_epsilon", "total_delta"):
         if getattr(arguments, flag) is not None:
             raise InputError(f"--{flag.replace('_', '-')} is not for --study, whose sites keep their rows and ledgers")
-    if not arguments.response and arguments.schema is None:
+    if not (arguments.response or layout_of(settings.schema).rules.response.column):
         raise InputError("name the column to explain with --response, or in a --schema")
     check_output(arguments.out, [arguments.schema, *arguments.study.glob("server.*"), *arguments.study.glob("*.toml")])
     print(_save(run_study(arguments, settings), arguments))
@@ -115,7 +117,7 @@ def _settings(arguments: argparse.Namespace) -> Settings:
         contrasts=parse_json("contrasts", arguments.contrasts),
         bootstrap=arguments.bootstrap,
         method=arguments.method,
-        schema=arguments.schema,
+        schema=schema_from(arguments),
         scaling=arguments.scaling,
         coefficient_bound=arguments.coefficient_bound,
         paper_options=PaperOptions(**paper) if paper else None,

@@ -95,7 +95,7 @@ class Neighbours:
     @classmethod
     def draw(cls, rng, dates=True):
         names = ["dose", "plan", "note", "site", *["seen"] * dates]
-        header = ["cost", *rng.sample(names, rng.choice([0, 1, 2, 3, len(names), len(names)]))]
+        header = ["cost", *rng.sample(names, rng.choice([0, 1, 2, 3, 3, len(names)]))]
         rng.shuffle(header)
         palette = {name: rng.sample(ORDINARY[name], rng.randint(2, len(ORDINARY[name]))) for name in header}
         size = rng.choice([2, 3, 6, 70])  # the last reaches past the rows in which a header is sought
@@ -128,7 +128,8 @@ class Neighbours:
     def texts(self, rng):
         """Return both as delimited text, from a writer that quotes as it should or from one that hardly does."""
         delimiter, end = rng.choice(",,;\t|"), rng.choice(["\n", "\n", "\r\n", "\r"])
-        quoting, careless = rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]), rng.random() < 0.6
+        quoting = rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
+        careless = rng.random() < 0.8 and "site" not in self.header  # or the record could move to another site
         top = rng.choice(["", "", "Cost" + end, "Spending by town" + end * 2]) if self.header[1:] else ""
 
         def quoted(row):

@@ -47,7 +47,7 @@ class Audit:
         for name, found in encoder.findings.items():
             notes += _notes(name, found, encoder.numbers.units.get(name, set()))
         if encoder.sheet.guessed_encoding:
-            notes.append("The file is not UTF-8, so it was read as Windows-1252.")
+            notes.append("Some of its text is not UTF-8, and was read as Windows-1252.")
         self.show(table, counts, notes)
         self.misleads |= bool(faults)
         self.doubts += [f"{site.name}: {doubt}" for doubt in doubts]
@@ -69,7 +69,7 @@ def _notes(name: str, found: Findings, units: set[str]) -> Iterator[str]:
         if not rule.levels and (patterns := _date_patterns(list(found.unknown))):
             yield f"  These could be read with {' or '.join(f'date = {toml_value(pattern)}' for pattern in patterns)}."
     for by_label, way in ((True, "by the file's value labels"), (False, "as the same number or word")):
-        pairs = [f"{label(cell)!r} is {label(level)!r}" for cell, level, how in found.matches if how == by_label]
+        pairs = [f"{cell!r} is {label(level)!r}" for cell, level, how in found.matches if how == by_label]
         if pairs:
             more = f" and {len(pairs) - _MOST_EXAMPLES} more" if pairs[_MOST_EXAMPLES:] else ""
             yield f"In {name!r}, levels were matched {way}: {', '.join(sorted(pairs)[:_MOST_EXAMPLES])}{more}"

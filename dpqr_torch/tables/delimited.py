@@ -15,7 +15,7 @@ from typing import IO, Any
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.tables.bulk import plain_columns
-from dpqr_torch.tables.grid import DELIMITERS, HEADER_WITHIN, Grid, Header, Row, find_header, no_header
+from dpqr_torch.tables.grid import DELIMITERS, HEADER_WITHIN, TOO_MANY_FIELDS, Grid, Header, Row, find_header, no_header
 from dpqr_torch.tables.limits import FIELD_TOO_LONG
 from dpqr_torch.tables.numbers import is_blank, parse, text_codes
 from dpqr_torch.tables.sheet import Request, Sheet
@@ -122,17 +122,23 @@ class _Body:
         return True
 
     def _admit(self, line: int, row: list[str]) -> bool:
-        """A line break outside quotes leaves two pieces that together are no more than a record."""
         if not self.grid.admit(line, row):
             return False
         if self._ending:
             self.grid.refuse(self._ending, "it marks the end of the table, but records follow. Remove it")
-        if self._before and min(before := len(self._before[1]), len(row)) < self._fields:
-            own = self._fields if len(row) >= self._fields else _filled_width(row)
-            if min(before, self._fields) + own - 1 <= self._fields:
-                self.grid.refuse(line if len(row) < self._fields else self._before[0], _BROKEN)
+        if self._before and not len(self._before[1]) == len(row) >= self._fields:
+            self._compare(self._before, (line, row))
         self._before = line, row
         return True
+
+    def _compare(self, first: Row, second: Row) -> None:
+        """Refuse the traces that a line break or a delimiter outside quotes leaves in a record's count of fields."""
+        (short_line, short), (long_line, long) = sorted([first, second], key=lambda row: len(row[1]))
+        rest = _filled_width(second[1]) if len(second[1]) < self._fields else self._fields
+        if len(short) < self._fields and min(len(first[1]), self._fields) + rest - 1 <= self._fields:
+            self.grid.refuse(short_line, _BROKEN)  # the two together are no more than one record
+        elif len(long) > max(len(short), len(self._header.cells)):
+            self.grid.refuse(long_line, TOO_MANY_FIELDS)  # its last field is empty, but the others may have moved
 
     def _could_be_record(self, line: str) -> bool:
         """Of two records in a row, one has more than half of the fields, or `_admit` would refuse them."""

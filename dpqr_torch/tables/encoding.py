@@ -45,7 +45,7 @@ class Findings:
     missing: int
     clipped: int
     unknown: dict[str, int]
-    matches: list[tuple[Code, Code, bool]] = field(default_factory=list)
+    matches: list[tuple[str, Code, bool]] = field(default_factory=list)
 
 
 class Encoder:
@@ -168,10 +168,11 @@ class Encoder:
                 )
         found = np.array([place for place, _ in places], np.intp)[positions]
         if self._audit:
+            cells, labels = self.sheet.columns[heading], set(self.sheet.value_labels.get(heading, {}).values())
             matches = [
-                (cell, levels[place], cell != matched_as)
-                for cell, (place, matched_as) in zip(distinct(self.sheet.columns[heading])[1], places, strict=True)
-                if place >= 0 and folded(label(cell)) != folded(label(levels[place]))
+                (text, levels[place], matched_as in labels)
+                for text, (place, matched_as) in zip(as_text(cells)[1], places, strict=True)
+                if place >= 0 and folded(text) != folded(label(levels[place]))
             ]
             unknown = _counts([label(cell) for _, cell in places], positions[found == UNKNOWN])
             self.findings[name] = Findings(column, int((found == MISSING).sum()), 0, unknown, matches)

@@ -15,6 +15,7 @@ from dpqr_torch.tables.sheet import Request, check_distinct, suggestion
 
 HEADER_WITHIN = 50  # rows from the top
 DELIMITERS = ",;\t|"
+TOO_MANY_FIELDS = "it has more fields than the header. Quote any value or title that holds the delimiter"
 TOTAL = "it looks like a total or a note, not a record. Remove it"
 
 Row = tuple[int, list[str]]  # the number of the line on which it ends, and its cells
@@ -50,7 +51,7 @@ class Header:
         """Return why this row cannot be a record under the header."""
         split = not self.wide and any(mark in cell.strip() for cell in row for mark in DELIMITERS[1:])
         if split or any(map(str.strip, row[len(self.cells) :])):
-            return "it has more fields than the header. Quote any value or title that holds the delimiter"
+            return TOO_MANY_FIELDS
         for position in self.nameless:
             if position < len(row) and row[position].strip():
                 return f"column number {position + 1} has values but no name in the header"

@@ -18,7 +18,7 @@ class Levels:
     Args:
         levels, missing: The schema's codes.
         value_labels: The file's own name for each of its codes. A cell is known by either. If the levels could be
-            both, they are labels when that finds more of them.
+            both, they are whichever finds more of them. In a tie, words are labels and numbers are codes.
         stored: What a number becomes in this column's precision.
     """
 
@@ -37,15 +37,19 @@ class Levels:
         numbers = [(self._number(code, None, self._binary and place >= 0), place) for code, place in reversed(places)]
         exact = {number: place for number, place in numbers if number is not None}
         self._by_number = {stored(number): place for number, place in exact.items()} | exact
-        self._labels_first = self._levels_among(value_labels.values()) > self._levels_among(value_labels)
+        by_label, by_code = self._levels_among(value_labels.values()), self._levels_among(value_labels)
+        worded = any(not any(map(str.isdigit, label(level))) for level in levels)
+        self._labelled = by_label if len(by_label) + worded > len(by_code) else set()  # levels that no code can be
 
     def find(self, cell: Code) -> tuple[int, Code]:
         """Return the position, MISSING or UNKNOWN, and what was matched: the cell or its label."""
-        names = [cell, self._value_labels[cell]] if cell in self._value_labels else [cell]
-        for name in names[::-1] if self._labels_first else names:
-            if (place := self._place(name)) != UNKNOWN:
-                return place, name
-        return MISSING if folded(label(cell)).removesuffix(".") in BLANKS else UNKNOWN, names[-1]
+        text = self._value_labels.get(cell)
+        own, named = self._place(cell), UNKNOWN if text is None else self._place(text)
+        if text is not None and named != UNKNOWN and (self._labelled or own == UNKNOWN):
+            return named, text
+        if own != UNKNOWN and (isinstance(cell, str) or own not in self._labelled):
+            return own, cell
+        return MISSING if folded(label(cell)) in BLANKS else UNKNOWN, text or cell
 
     def _place(self, cell: Code) -> int:
         if (text := folded(label(cell))) in self._by_text:
@@ -54,8 +58,8 @@ class Levels:
             return self._by_number.get(number, UNKNOWN)
         return self._by_text.get(text.removesuffix("."), UNKNOWN) if text != "." else UNKNOWN
 
-    def _levels_among(self, cells: Collection[Code]) -> int:
-        return len({self._place(cell) for cell in cells} - {MISSING, UNKNOWN})
+    def _levels_among(self, cells: Collection[Code]) -> set[int]:
+        return {self._place(cell) for cell in cells} - {MISSING, UNKNOWN}
 
     @staticmethod
     def _number(cell: Code, decimal: str | None, answers: bool) -> float | None:

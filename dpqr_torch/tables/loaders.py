@@ -53,7 +53,8 @@ def read_sources(sources: Mapping[str, Any]) -> tuple[Tensor, Tensor, np.ndarray
             )
         indices, in_lists = _indices(loader)
         origins = {_origin(loader.dataset, index) for index in indices}
-        if len(origins) < len(indices) or origins & seen or getattr(loader.sampler, "replacement", False):
+        sampler = getattr(_sampler(loader), "sampler", loader.sampler)
+        if len(origins) < len(indices) or origins & seen or getattr(sampler, "replacement", False):
             raise InputError(f"site {name!r} repeats rows, its own or another site's, which would break the guarantee")
         seen |= origins
         parts.append(_read(name, loader, indices, in_lists))
@@ -68,6 +69,10 @@ def read_sources(sources: Mapping[str, Any]) -> tuple[Tensor, Tensor, np.ndarray
     return x, y, np.repeat(list(sources), [len(part) for part, _ in parts])
 
 
+def _sampler(loader: Any) -> Any:
+    return loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+
+
 def _indices(loader: Any) -> tuple[list[int], bool]:
     """Return the rows that one pass would visit, a last short batch included, and whether it asks in lists.
 
@@ -75,7 +80,7 @@ def _indices(loader: Any) -> tuple[list[int], bool]:
     """
     from torch.utils.data import BatchSampler
 
-    sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+    sampler = _sampler(loader)
     batched = type(sampler) is BatchSampler
     items = list(islice(sampler.sampler if batched else sampler, len(loader.dataset) + 1))
     return sorted(index for item in items for index in np.ravel(item).tolist()), batched or any(map(np.ndim, items))

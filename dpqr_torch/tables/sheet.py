@@ -150,6 +150,6 @@ def _from_arrow(cells: Any) -> pd.Series[Any]:
         return pd.Series(np.asarray(local).astype("M8[ms]"))
     if pa.types.is_floating(kind):
         return pd.Series(np.asarray(cells), copy=False)
-    if pa.types.is_integer(kind) or pa.types.is_string(kind) or pa.types.is_large_string(kind):
+    if pa.types.is_integer(kind) or kind in (pa.bool_(), pa.string(), pa.large_string()):
         return pd.Series(pd.arrays.ArrowExtensionArray(cells))
     return pd.Series(cells.to_pylist(), dtype=object)

@@ -29,25 +29,27 @@ _SAS_CLOCK = {
 
 
 class _Format(NamedTuple):
-    """`clock` gives the unit of each display format that marks a date, counted from `origin`."""
+    """`clock` gives the unit of each display format that marks a date, counted from `origin`.
+
+    `states_encoding` is shown the file's first bytes.
+    """
 
     reader: str
     origin: str
     clock: dict[str, int]
-    states_encoding: Callable[[bytes, Any], bool]
+    states_encoding: Callable[[bytes], bool]
 
 
-def _spss_states_encoding(start: bytes, about: Any) -> bool:
-    return bool(about.file_encoding)
-
-
-_SPSS = _Format("read_sav", "1582-10-14", _SPSS_CLOCK, _spss_states_encoding)
-_TRANSPORT = _Format("read_xport", "1960-01-01", _SAS_CLOCK, lambda start, about: False)
+_SPSS = _Format("read_sav", "1582-10-14", _SPSS_CLOCK, lambda start: True)
+_TRANSPORT = _Format("read_xport", "1960-01-01", _SAS_CLOCK, lambda start: False)
 FORMATS = {
     ".dta": _Format(
-        "read_dta", "1960-01-01", _STATA_CLOCK, lambda start, about: b"<release>118" <= start[19:31] < b"="
+        "read_dta",
+        "1960-01-01",
+        _STATA_CLOCK,
+        lambda start: start.startswith(b"<stata_dta>") and start[28:31] >= b"118",
     ),
-    ".sas7bdat": _Format("read_sas7bdat", "1960-01-01", _SAS_CLOCK, lambda start, about: start[70] != 0),
+    ".sas7bdat": _Format("read_sas7bdat", "1960-01-01", _SAS_CLOCK, lambda start: start[70] != 0),
     ".sav": _SPSS,
     ".zsav": _SPSS,
     ".xpt": _TRANSPORT,
@@ -62,27 +64,22 @@ def read_statistical(file: IO[bytes], request: Request, ending: str) -> Sheet:
     form, start = FORMATS[ending], file.read(_CARD)
     if start.startswith((b"**COMPRESSED**", b"LIB CONTROL")):
         raise InputError("it was made by PROC CPORT, which only SAS reads. Save it as .sas7bdat, or with XPORT")
+    decoder, stated = Decoder(request.layout.rules.encoding), form.states_encoding(start)
+    decode: Callable[[str], str] = str if stated else decoder
 
     def read(**options: Any) -> Any:
         file.seek(0)
-        return getattr(pyreadstat, form.reader)(file, disable_datetime_conversion=True, **options)
+        encoding = None if stated else "ISO-8859-1"  # which has a character for every byte
+        return getattr(pyreadstat, form.reader)(file, encoding=encoding, disable_datetime_conversion=True, **options)
 
-    about = read(metadataonly=True, encoding="ISO-8859-1")[1]  # every byte is a character of this
+    about = read(metadataonly=True)[1]
     check_width(about.number_columns)
     if form is _TRANSPORT and not request.header_only:
         _check_transport(file, sum(about.variable_storage_width.values()))
-    decoder = Decoder(request.layout.rules.encoding)
-    if stated := form.states_encoding(start, about):
-        about = read(metadataonly=True)[1]
-    decode: Callable[[str], str] = str if stated else decoder
     stored = {decode(name): name for name in about.column_names}
     used = request.used(list(stored))
     check_memory(about.number_rows or 0, len(used))
-    frame = read(
-        metadataonly=request.header_only,
-        usecols=[stored[name] for name in used] or about.column_names[:1],
-        encoding=None if stated else "ISO-8859-1",
-    )[0]
+    frame = read(metadataonly=request.header_only, usecols=[stored[name] for name in used] or about.column_names[:1])[0]
     sheet = Sheet({}, len(frame), list(stored))
     for name in used:
         own = stored[name]

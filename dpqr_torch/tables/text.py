@@ -17,7 +17,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_PADDING = re.compile(r'(?<=[^\n\0])\0+(?=["\n,;\t|])')  # of a field, as fixed-width exports leave it
+_PADDING = re.compile(r'(?<=[^\s\0",;|])\0+(?=["\n,;\t|])')  # after a value, as fixed-width exports leave it
 
 
 class Decoder:

@@ -11,7 +11,7 @@ from zipfile import ZipFile
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.schema import Code, label
-from dpqr_torch.sites import listing, matched
+from dpqr_torch.sites import folded, listing, matched
 from dpqr_torch.tables.cells import simple
 from dpqr_torch.tables.grid import HEADER_WITHIN, TOTAL, Grid, Header, find_header, no_header
 from dpqr_torch.tables.limits import FIELD_TOO_LONG, LONGEST_FIELD, check_growth
@@ -20,11 +20,8 @@ from dpqr_torch.tables.sheet import Request, Sheet, suggestion
 _MOST_ROWS = 2**20  # Excel's own limit
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 _STALE = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
-_AGGREGATE = re.compile(
-    r"=\+?(?:SUM|AVERAGE|MEDIAN|SUBTOTAL|(?:_xlfn\.)?AGGREGATE)\((?:\d+, ?)*"
-    r"(?:\$?(?P<letters>[A-Z]+)\$?\d*:\$?(?P=letters)\$?\d*|[\w.]*\[(?P<name>[^][@]+)\])\)",
-    re.IGNORECASE,
-)
+_COLUMN_RANGE = re.compile(r"(?<![\w!$:])\$?([A-Z]+)\$?\d+:\$?\1\$?\d+")  # in the formula's own worksheet
+_OF_NAMED_COLUMN = re.compile(r"=[\w.]+\((?:\d+, ?)*[\w.]*\[([^][@]+)\]\)")  # as in =SUM(Claims[cost])
 _UNSAVED = "it has formulas with no saved result. Open it in a spreadsheet and save it again"
 
 
@@ -77,14 +74,15 @@ def _records(sheet: Any, results: Any, grid: Grid, parts: ZipFile) -> Iterator[l
         if number > _MOST_ROWS:
             raise InputError(f"it has more than {_MOST_ROWS:,} rows, which no spreadsheet can hold")
         formulas = [position for position, cell in enumerate(written) if cell.data_type == "f"]
+        used = [position for position in formulas if position in grid.used]
         if formulas and saved is None:
             saved = itertools.islice(_rows(results), number - 1, None)
         shown = written if saved is None else next(saved)
         row = [simple(cell.value) for cell in shown] + [""] * (len(grid.header.cells) - len(shown))
         text = [label(cell) for cell in row]
-        if number in totals or any(_sums_its_column(written[position], grid.header) for position in formulas):
+        if number in totals or any(_sums_its_column(written[position], grid.used[position]) for position in used):
             grid.refuse(number, TOTAL)
-        elif any(position in grid.used and _is_unsaved(shown[position], stale) for position in formulas):
+        elif any(_is_unsaved(shown[position], stale) for position in used):
             grid.refuse(number, _UNSAVED)
         elif max(map(len, text)) > LONGEST_FIELD:
             grid.refuse(number, FIELD_TOO_LONG)
@@ -104,13 +102,10 @@ def _is_unsaved(result: Any, stale: bool) -> bool:
     return (result.value is None and result.data_type == "n") or (stale and result.value == 0)
 
 
-def _sums_its_column(cell: Any, header: Header) -> bool:
-    found = _AGGREGATE.fullmatch(str(getattr(cell.value, "text", cell.value)))
-    if found is None:
-        return False
-    if found["name"]:
-        return bool(found["name"].casefold() == header.named.get(cell.column - 1, "").casefold())
-    return bool(found["letters"].upper() == cell.column_letter)
+def _sums_its_column(cell: Any, name: str) -> bool:
+    formula = str(getattr(cell.value, "text", cell.value))
+    named = _OF_NAMED_COLUMN.fullmatch(formula)
+    return cell.column_letter in _COLUMN_RANGE.findall(formula) or bool(named and folded(named[1]) == folded(name))
 
 
 def _merged(parts: ZipFile, path: str) -> dict[int, list[range]]:

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import random
+import warnings
 import zipfile
 from datetime import datetime
 from decimal import Decimal
@@ -19,6 +20,7 @@ from one_record import HOSTILE, Neighbours, check_neighbours, number, outcome, w
 from scipy import sparse
 from torch.utils.data import BatchSampler, DataLoader, StackDataset, TensorDataset, default_collate
 
+from dpqr_torch import PrivateQuantileRegressor
 from dpqr_torch.tables.arrays import as_table
 from dpqr_torch.tables.loaders import read_sources
 
@@ -91,6 +93,7 @@ BINARY = {
     "old.dta": with_readstat(pyreadstat.write_dta, version=12),
     "sav": with_readstat(pyreadstat.write_sav),
     "zsav": with_readstat(pyreadstat.write_sav, compress=True),
+    "sas7bdat": with_readstat(pyreadstat.write_sas7bdat),
     "xpt": with_readstat(pyreadstat.write_xport),
     "ssp": with_readstat(pyreadstat.write_xport, file_format_version=5),
     "npy": lambda header, records, path: np.save(
@@ -189,6 +192,16 @@ def test_arrays_and_frames_of_numbers(kind):
             [convert(np.array(rows, dtype)) for rows in pair] for pair in neighbours([*FLOATS, np.longdouble("1e400")])
         ]
     holds(read_both(pair, schema) for pair in pairs for schema in SCHEMAS)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array, torch.from_numpy], ids=lambda kind: kind.__name__)
+def test_rows_that_are_used_in_place_raise_no_warning_in_a_fit(convert):
+    x = np.random.default_rng(0).normal(size=(8000, 3)).astype(np.float32)
+    y = x[:, 0] + x[::-1, 1]
+    x.view(np.uint32)[0] = y.view(np.uint32)[1] = 0x7F800001  # a signalling NaN
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        fit = PrivateQuantileRegressor(epsilon=4, inference=[0], random_state=0).fit(convert(x), y)
+    assert fit.coef_[0] == pytest.approx(1, abs=0.1)
 
 
 def tensors(rows):

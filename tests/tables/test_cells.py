@@ -90,5 +90,11 @@ def test_yes_and_no_are_numbers_only_among_two_such_levels():
     np.testing.assert_array_equal(read([0, "S"], {"levels": ["N", "S"]}, object).T, [[np.nan, 1]])
 
 
+@pytest.mark.parametrize("dtype", ["bool[pyarrow]", "boolean", "category", object])
+@pytest.mark.parametrize("rule", [None, {"levels": [0, 1]}, {"levels": ["no", "yes"]}], ids=str)
+def test_truth_values_with_a_gap(dtype, rule):
+    np.testing.assert_array_equal(read([True, None, False], rule, dtype).T, [[1, np.nan, 0]])
+
+
 def test_a_site_label_is_named_by_itself():
     assert [site_labels([1, 1, other], 3)[0][0] for other in (2, 2.5, "b")] == ["1"] * 3

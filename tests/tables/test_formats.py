@@ -1,6 +1,5 @@
 """What Stata, SPSS, SAS and Parquet files hold beyond plain cells, written by the libraries that people use."""
 
-
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -35,6 +34,15 @@ def test_levels_match_the_labels_or_the_codes(ending, labels, rule, tmp_path):
     np.testing.assert_array_equal(covariates(path, columns={"plan": rule}), [[0, 1, NAN, NAN]])
 
 
+@pytest.mark.parametrize(
+    ("labels", "expected"), [({0: "yes", 1: "no"}, [1, 0, NAN]), ({0: "no", 1: "unsure", 2: "yes"}, [0, NAN, 1])]
+)
+def test_a_label_outranks_the_usual_code_of_yes_and_no(labels, expected, tmp_path):
+    frame, path = pd.DataFrame({"smoker": [0, 1, 2], "cost": 1}), tmp_path / "a.sav"
+    pyreadstat.write_sav(frame, path, variable_value_labels={"smoker": labels})
+    np.testing.assert_array_equal(covariates(path, columns={"smoker": {"levels": ["no", "yes"]}}), [expected])
+
+
 def test_a_missing_code_may_be_the_files_own_or_a_label(tmp_path):
     frame, labels = pd.DataFrame({"age": [0, 98, 99], "cost": 1}), {"age": {0: "None", 98: "Refused"}}
     pyreadstat.write_sav(frame, tmp_path / "a.sav", variable_value_labels=labels, missing_ranges={"age": [99]})
@@ -48,10 +56,12 @@ def test_a_missing_code_in_single_precision_is_missing(ending, tmp_path):
     np.testing.assert_array_equal(covariates(path, missing=[-99.9, 99_999_999]), [[NAN, NAN, 2]])
 
 
-@pytest.mark.parametrize("ending", LABELLED)
+@pytest.mark.parametrize("ending", ["dta", "sav", "sas7bdat"])
 @pytest.mark.parametrize("encoding", ["cp1250", "latin-1"])
 def test_a_file_that_states_its_encoding_is_read_in_it(ending, encoding, tmp_path):
-    LABELLED[ending](pd.DataFrame({"town": ["Zürich"], "cost": 1}), path := tmp_path / f"a.{ending}")
+    getattr(pyreadstat, f"write_{ending}")(
+        pd.DataFrame({"town": ["Zürich"], "cost": 1}), path := tmp_path / f"a.{ending}"
+    )
     assert covariates(path, encoding=encoding, columns={"town": {"levels": ["Bern", "Zürich"]}}).tolist() == [[1]]
 
 

@@ -59,11 +59,23 @@ def test_a_quoted_note_with_line_breaks_is_one_record(header, note, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "lines", ["id,cost,note\na,1,one\ntwo\n", "note,cost,id\na,1,b\none\rtwo,1,c\n", "id,note,cost\na,one\n5,1\n"]
+    "lines", ["id,cost,note\na,1,one\ntwo\n", "note,cost,id\na,1,b\none\rtwo,1,c\n", "id,note,cost\n\na,one\n5,1\n"]
 )
 def test_a_line_break_outside_quotes_cannot_add_a_row(lines, tmp_path):
     with pytest.raises(InputError, match="line 3: it has so few fields"):
         table_of(tmp_path, lines, 'ignore = ["id", "note"]\nunreadable = "missing"')
+
+
+def test_a_delimiter_outside_quotes_cannot_move_a_records_cells(tmp_path):
+    with pytest.raises(InputError, match="line 2: it has more fields"):
+        table_of(tmp_path, "cost,note,site,plan\n80,pain, mild,south,\n12,ok,south,\n", 'ignore = ["note"]')
+    assert table_of(tmp_path, "cost,age\n80,1,\n12,2,\n")[0].info.rows == 2
+
+
+@pytest.mark.parametrize("record", [",\0", '"\0",', " ,\t\0"], ids=ascii)
+def test_a_record_of_padding_does_not_vanish(record, tmp_path):
+    with pytest.raises(InputError, match="line 3 holds a zero byte"):
+        table_of(tmp_path, f"age,cost\n1,2\n{record}\n")
 
 
 def test_a_record_may_leave_out_its_last_empty_fields(tmp_path):

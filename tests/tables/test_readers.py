@@ -150,6 +150,7 @@ WRITERS = {
     "site.xpt": lambda path: pyreadstat.write_xport(FRAME, str(path)),
     "old.dta": lambda path: FRAME.to_stata(path, write_index=False, version=114),
     "site.ssp": lambda path: pyreadstat.write_xport(FRAME, str(path), file_format_version=5),
+    "site.sas7bdat": lambda path: pyreadstat.write_sas7bdat(FRAME, str(path)),
     "site.sav": lambda path: pyreadstat.write_sav(FRAME, str(path)),
     "site.zsav": lambda path: pyreadstat.write_sav(FRAME, str(path), compress=True),
     "site.npy": lambda path: np.save(path, FRAME.to_records(index=False, column_dtypes={"town": "U8"})),

@@ -28,6 +28,8 @@ def run(arguments: argparse.Namespace) -> None:
     try:
         files.read(audit)
     except InputError as error:
+        if not str(error).startswith(tuple(f"{path}:" for path in files.paths)):
+            raise  # it is about the sites together
         raise InputError(f"a fit would {'refuse or misread' if audit.misleads else 'refuse'} {error}") from None
     if audit.doubts:
         print("\nA fit would run, but first make sure that these are as you expect:")

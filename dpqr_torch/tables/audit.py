@@ -84,26 +84,30 @@ def _fault(name: str, found: Findings, rows: int, is_response: bool, lenient: bo
         return None  # a fit refuses it
     if is_response and rows and found.missing + unknown == rows:
         return f"the response {name!r} has no usable value. Check the column, and the schema's missing codes"
-    if not levels:
-        return (
-            f"most of column {name!r} is unreadable, and would be missing. Declare what it holds"
-            if unknown > rows / 2
-            else None
-        )
-    commonest, names = list(itertools.islice(found.unknown, _MOST_LEVELS)), [label(level) for level in levels]
-    near = {cell: level for cell in commonest if plain_number(cell).value is None and (level := near_name(cell, names))}
+    if levels:
+        return _wrong_levels(name, found, rows, [label(level) for level in levels])
+    if unknown > rows / 2:
+        return f"most of column {name!r} is unreadable, and would be missing. Declare what it holds"
+    return None
+
+
+def _wrong_levels(name: str, found: Findings, rows: int, levels: list[str]) -> str | None:
+    """A few values that are like no level may be meant to be missing. Anything else is a slip."""
+    unknown, commonest = sum(found.unknown.values()), list(itertools.islice(found.unknown, _MOST_LEVELS))
+    words = [cell for cell in commonest if plain_number(cell).value is None]
+    near = {cell: level for cell in words if (level := near_name(cell, levels))}
     if not near and unknown <= rows / 2:
         return None
-    problem = f"column {name!r} has {unknown:,} values that are no declared level, and would be missing."
-    if near:
-        problem += " " + " ".join(
-            f"Is {cell!r} the level {level!r}?" for cell, level in list(near.items())[:_MOST_EXAMPLES]
-        )
-    spelling = {level: cell for cell, level in reversed(near.items())}
-    suggested = [spelling[level] for level in names] if len(spelling) == len(names) else sorted(commonest)
-    cure = "Correct the file, or declare each as a level or a missing code"
-    whole = unknown + found.missing == rows and len(commonest) == len(found.unknown) > 1
-    return f"{problem} {cure}" + (f". If the codebook agrees, write levels = {toml_value(suggested)}" if whole else "")
+    sentences = [
+        f"column {name!r} has {unknown:,} values that are no declared level, and would be missing.",
+        *(f"Is {cell!r} the level {near[cell]!r}?" for cell in itertools.islice(near, _MOST_EXAMPLES)),
+        "Correct the file, or declare each as a level or a missing code.",
+    ]
+    if unknown + found.missing == rows and len(commonest) == len(found.unknown) > 1:
+        place = {cell: levels.index(level) for cell, level in near.items()}  # so that the reference stays first
+        ordered = sorted(commonest, key=lambda cell: (place.get(cell, len(levels)), cell))
+        sentences.append(f"If the codebook agrees, write levels = {toml_value(ordered)}")
+    return " ".join(sentences)
 
 
 def _date_patterns(cells: list[str]) -> list[str]:

@@ -141,14 +141,15 @@ class _Body:
             self.grid.refuse(long_line, TOO_MANY_FIELDS)  # its last field is empty, but the others may have moved
 
     def _could_be_record(self, line: str) -> bool:
-        """Of two records in a row, one has more than half of the fields, or `_admit` would refuse them."""
+        """Prose has commas too, so a short line counts only if it reaches a number or the last record was short."""
         row = next((row for _, row in _top_rows([line], self._header.source)), [])
-        if len(row) < min(self._fields, (self._fields + 3) // 2) or self._header.misfit(row):
-            return False
         cells = [row[position] for position in self._numeric if position < len(row)]
-        return any(map(str.strip, row)) and all(
-            is_blank(cell, self._codes) or parse(cell, self._rules.decimal).value is not None for cell in cells
-        )
+        may_be_short = any(map(str.strip, cells)) or (self._before and len(self._before[1]) < self._fields)
+        # Of two records in a row, one has more than half of the fields, or `_compare` would refuse them.
+        fewest = min(self._fields, (self._fields + 3) // 2) if may_be_short else self._fields
+        if len(row) < fewest or not any(map(str.strip, row)) or self._header.misfit(row):
+            return False
+        return all(is_blank(cell, self._codes) or parse(cell, self._rules.decimal).value is not None for cell in cells)
 
 
 def _header(top: list[str], request: Request) -> Header:

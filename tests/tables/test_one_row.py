@@ -66,6 +66,13 @@ def test_a_line_break_outside_quotes_cannot_add_a_row(lines, tmp_path):
         table_of(tmp_path, lines, 'ignore = ["id", "note"]\nunreadable = "missing"')
 
 
+def test_commas_in_a_note_are_no_record_but_short_records_are(tmp_path):
+    header, schema = "a,b,c,d,cost,note,more\n", 'ignore = ["a", "b", "c", "d", "note", "more"]'
+    assert table_of(tmp_path, header + 'a,b,c,d,1,"one\ntwo, three, four, five\nsix",x\n', schema)[0].info.rows == 1
+    with pytest.raises(InputError, match="line 2: a quote that opens here"):
+        table_of(tmp_path, header + 'a,b,c,d,1,"big\na,b,c,d,2\na,b,c,d,3,2"\n', schema)
+
+
 def test_a_delimiter_outside_quotes_cannot_move_a_records_cells(tmp_path):
     with pytest.raises(InputError, match="line 2: it has more fields"):
         table_of(tmp_path, "cost,note,site,plan\n80,pain, mild,south,\n12,ok,south,\n", 'ignore = ["note"]')

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,15 +17,16 @@ from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.engine.local import run_local
 from dpqr_torch.errors import InputError, PrivacyWarning
 from dpqr_torch.privacy.ledger import Ledger
-from dpqr_torch.results.intervals import decision_table, interval_table
+from dpqr_torch.results.intervals import Intervals, by_level, decision_table
 from dpqr_torch.results.result import Result
 from dpqr_torch.results.summary import summarise
 from dpqr_torch.schema import Schema, layout_of
 from dpqr_torch.settings import PaperOptions, Settings, check_number
-from dpqr_torch.sites import Roster, SiteInfo
+from dpqr_torch.sites import Roster, Table
 from dpqr_torch.statistics.rows import Array, Floats, to_numpy
 from dpqr_torch.storage import write_whole
-from dpqr_torch.tables.arrays import as_matrix, as_table, as_vector, numbered, site_labels
+from dpqr_torch.tables.arrays import as_matrix, as_table, as_vector, numbered
+from dpqr_torch.tables.design import known_sites, with_design
 from dpqr_torch.tables.loaders import named_sources, read_sources
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
 
 
 class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    """Sparse linear quantile regression, (epsilon, delta)-differentially private for each row.
+    """Sparse linear quantile regression, (epsilon, delta)-differentially private for each row or person.
 
     Every call of `fit` spends the whole budget again, and so does each fold of a cross-validation.
 
@@ -46,7 +47,7 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         delta: By default the smaller of 1e-6 and 0.01 / rows.
         max_nonzero: The most coefficients that may be non-zero, not counting the intercept.
         inference: The coefficients that get intervals: "selected", "all", or a list of column names
-            or 0-based positions. It takes about half of the budget.
+            or 0-based positions. A category's name stands for all its levels.
         alpha: One minus the level of the intervals and of the simultaneous band.
         contrasts: Linear combinations that get intervals, as in {"a - b": {"a": 1, "b": -1}}.
         bootstrap: The band's form: "m-grad", "n+m-1-grad", or "auto" to go by the number of sites.
@@ -55,6 +56,10 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         scaling: "auto" centres and scales from the schema, or else privately. "none" declares the columns standardised.
         coefficient_bound: A public bound on the size of each slope, in the data's units.
         paper_options: The kernel, bandwidth and step counts of `method="paper"`.
+        site_effects: An intercept for each site, which `max_nonzero` does not count.
+        max_rows_per_person: With `persons`, None makes every person count once. A number k makes
+            rows count equally, up to k for a person.
+        max_weight: A public bound on `sample_weight`. None finds one privately.
         random_state: None gives secure noise. A seed gives repeatable noise, which is not secure.
 
     Attributes:
@@ -63,7 +68,10 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         terms_: The name of each slope. A schema's columns and their products come first.
         intercept_: The intercept, or one for each level.
         module_: A `SparseQuantileModel` that agrees with `predict`.
-        privacy_: The ledger, with `epsilon`, `delta`, `rho`, `secure`, `private` and `releases`.
+        privacy_: The ledger, with `epsilon`, `delta`, `rho`, `unit`, `secure`, `private` and `releases`.
+        quality_: For each level, the private `gain` on a constant, its `gain_error`, and `share_below`.
+        site_effects_: Each site's intercept less the average site's, by name.
+        adjusted_for_: The columns that the intervals' estimates are adjusted for.
         unavailable_: Why a term has no interval, keyed like the rows of `conf_int`.
         n_rounds_: How many times the server heard from the sites.
 
@@ -92,6 +100,9 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         scaling: str = "auto",
         coefficient_bound: float | None = None,
         paper_options: PaperOptions | None = None,
+        site_effects: bool = False,
+        max_rows_per_person: int | None = None,
+        max_weight: float | None = None,
         random_state: int | None = None,
     ) -> None:
         self.quantile = quantile
@@ -107,16 +118,24 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         self.scaling = scaling
         self.coefficient_bound = coefficient_bound
         self.paper_options = paper_options
+        self.site_effects = site_effects
+        self.max_rows_per_person = max_rows_per_person
+        self.max_weight = max_weight
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, sites: Any = None) -> PrivateQuantileRegressor:
+    def fit(
+        self, X: Any, y: Any = None, sites: Any = None, *, persons: Any = None, sample_weight: Any = None
+    ) -> PrivateQuantileRegressor:
         """Fit on arrays, tensors, sparse matrices or data frames. `sites` holds one label for each row.
 
         `X` can instead be a torch Dataset or DataLoader of (x, y) pairs, or a list or dict of them
         with one for each site.
 
-        NaN and infinity are missing values. A missing covariate is read as its column's private
-        centre, and a row with a missing response adds nothing.
+        With `persons`, one label for each row, the guarantee covers all of a person's rows at a site.
+        `sample_weight` holds survey weights in any unit. A row whose weight is not positive adds nothing.
+
+        NaN and infinity are missing values. A row adds nothing if it lacks the response, or a
+        column that is in the model.
         """
         settings = settings_of(self)
         if (sources := named_sources(X)) is not None:
@@ -132,9 +151,12 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
                 "A column-vector y was passed when a 1d array was expected.", DataConversionWarning, stacklevel=2
             )
         columns = table.info.columns
-        rows = table.rows(columns).held_by(*site_labels(sites, table.info.rows))
+        rows = with_design(table.rows(columns), sites, persons, sample_weight)
+        info = Table("all", columns, rows).info
         sizes = dict(zip(rows.sites, rows.site_sizes.tolist(), strict=False))
-        coordinator = Coordinator(settings, Roster.of([SiteInfo(*site, columns) for site in sizes.items()]))
+        coordinator = Coordinator(
+            settings, Roster.of([replace(info, name=name, rows=size) for name, size in sizes.items()])
+        )
         early = list(coordinator.warnings)
         _warn(early)
         adopt(self, run_local(coordinator, [rows]))
@@ -145,12 +167,17 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         _warn(coordinator.warnings[len(early) :])
         return self
 
-    def predict(self, X: Any) -> Floats:
+    def predict(self, X: Any, sites: Any = None) -> Floats:
         """Return the fitted quantile of each row, or a column for each level, never crossing.
 
-        It is in the response's own unit: a schema's transform is undone.
+        It is in the response's own unit: a schema's transform is undone. With site effects, `sites`
+        holds a name for each row, or one for all. Without it, the rows are at the average site.
         """
-        fitted = self._result.predict(self._encoded(X))
+        result, matrix = self._result, self._encoded(X)
+        by_site = sites is not None and result.site_effects is not None
+        fitted = result.predict(
+            matrix, known_sites(sites, matrix.shape[0], list(result.roster.sites)) if by_site else None
+        )
         return fitted if self._several else fitted[:, 0]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -179,15 +206,11 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         With `simultaneous`, all rows hold together. Pointwise intervals can have another `alpha`.
         An interval that the budget cannot support runs from -inf to inf, and `unavailable_` says why.
         """
-        result, fitted_alpha = self._result, self._result.settings.alpha
-        if not result.intervals:
-            raise InputError(
-                'this fit has no intervals: they must be asked for beforehand, as with inference="selected"'
-            )
+        levels, fitted_alpha = self._intervals, self._result.settings.alpha
         alpha = fitted_alpha if alpha is None else check_number("alpha", alpha, below=1)
         if simultaneous and alpha != fitted_alpha:
             raise InputError(f"the simultaneous band was fitted for alpha = {fitted_alpha:g}")
-        return interval_table(result.intervals, result.settings.quantile, alpha, simultaneous)
+        return by_level([level.table(alpha, simultaneous) for level in levels], self._result.settings.quantile)
 
     def tests(self) -> pd.DataFrame:
         """Test each target against zero, at no further cost.
@@ -196,6 +219,13 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         p_fdr, and `significant`, the simultaneous band's family-wise decision at `alpha`.
         """
         return decision_table(self.conf_int(simultaneous=True))
+
+    def category_tests(self) -> pd.DataFrame:
+        """Test each category as a whole against no effect, by Wald's chi_square with its df and p_value.
+
+        A category is listed if all its levels have intervals.
+        """
+        return by_level([level.joint_table() for level in self._intervals], self._result.settings.quantile)
 
     def summary(self) -> str:
         """Return the non-zero coefficients, any intervals and the privacy spent, as text."""
@@ -238,6 +268,31 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
     @property
     def privacy_(self) -> Ledger:
         return self._result.ledger
+
+    @property
+    def quality_(self) -> pd.DataFrame:
+        import pandas as pd
+
+        result = self._result  # one of format 1 has no quality, and gets NaN
+        table = pd.DataFrame(
+            [asdict(each) for each in result.quality], columns=["gain", "gain_error", "share_below"], dtype=float
+        )
+        return table.reindex(range(len(result.settings.levels))).set_axis(
+            pd.Index(result.settings.levels, name="quantile")
+        )
+
+    @property
+    def site_effects_(self) -> dict[str, Any]:
+        result = self._result
+        if result.site_effects is None:
+            return {}
+        effects = list(result.site_effects.T.copy()) if self._several else result.site_effects[0].tolist()
+        return dict(zip(result.roster.sites, effects, strict=True))
+
+    @property
+    def adjusted_for_(self) -> list[str]:
+        given = [level.adjusted_for for level in self._result.intervals if level.adjusted_for != ()]
+        return [name for name in self.terms_ if given and all(each is None or name in each for each in given)]
 
     @property
     def unavailable_(self) -> dict[Any, str]:
@@ -288,6 +343,14 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         if self._fitted is None:
             raise NotFittedError("this PrivateQuantileRegressor has not been fitted: call fit first")
         return self._fitted
+
+    @property
+    def _intervals(self) -> Sequence[Intervals]:
+        if not self._result.intervals:
+            raise InputError(
+                'this fit has no intervals: they must be asked for beforehand, as with inference="selected"'
+            )
+        return self._result.intervals
 
     @property
     def _several(self) -> bool:

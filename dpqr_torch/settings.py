@@ -172,6 +172,9 @@ class Settings:
     scaling: str = "auto"
     coefficient_bound: float | None = None
     paper_options: PaperOptions | None = None
+    site_effects: bool = False
+    max_rows_per_person: int | None = None
+    max_weight: float | None = None
     random_state: int | None = None
 
     def __post_init__(self) -> None:
@@ -190,6 +193,15 @@ class Settings:
             checked["coefficient_bound"] = check_number("coefficient_bound", self.coefficient_bound)
         if self.random_state is not None:
             checked["random_state"] = check_whole("random_state", self.random_state, 0)
+        if self.max_rows_per_person is not None:
+            checked["max_rows_per_person"] = check_whole("max_rows_per_person", self.max_rows_per_person, 1)
+        if self.max_weight is not None:
+            checked["max_weight"] = check_number("max_weight", self.max_weight)
+        if not isinstance(self.site_effects, bool | np.bool_):
+            raise InputError(f"site_effects must be True or False, not {self.site_effects!r}")
+        checked["site_effects"] = bool(self.site_effects)
+        if self.site_effects and self.method == "paper":
+            raise InputError('site_effects needs method="pursuit"')
         check_choice("bootstrap", self.bootstrap, BOOTSTRAPS)
         check_choice("method", self.method, METHODS)
         check_choice("scaling", self.scaling, SCALINGS)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.statistics import Rows
@@ -21,19 +21,23 @@ _TYPED = {
 
 @dataclass(frozen=True)
 class SiteInfo:
-    """A site's public facts."""
+    """A site's public facts. If its `unit` is "person", `rows` counts persons, and its rows are not public."""
 
     name: str
     rows: int
     columns: Sequence[str]
+    unit: str = "row"
+    weighted: bool = False
 
 
 @dataclass(frozen=True)
 class Roster:
-    """The sites of a run with their row counts, ordered by name, and the order of the columns."""
+    """The sites of a run with their counts of units, ordered by name, and the order of the columns."""
 
     sites: dict[str, int]
     columns: tuple[str, ...]
+    unit: str = "row"
+    weighted: bool = False
 
     @property
     def rows(self) -> int:
@@ -53,16 +57,21 @@ class Roster:
                     raise InputError(
                         f"the sites' columns differ: {lacks.name!r} lacks {listing(missing)}, which {has.name!r} has"
                     )
+            if (site.unit, site.weighted) != (first.unit, first.weighted):
+                differing = "a person column" if site.unit != first.unit else "survey weights"
+                raise InputError(f"only one of the sites {first.name!r} and {site.name!r} has {differing}")
         if empty := [site.name for site in ordered if site.rows < 1]:
             raise InputError(f"there are no rows at site {listing(empty)}")
-        return cls({site.name: site.rows for site in ordered}, tuple(first.columns))
+        return cls({site.name: site.rows for site in ordered}, tuple(first.columns), first.unit, first.weighted)
 
 
 class Table:
     """One site's numeric covariates and response, with the covariates' names."""
 
     def __init__(self, name: str, columns: Sequence[str], rows: Rows) -> None:
-        self.info = SiteInfo(name, len(rows), tuple(columns))
+        units = len(rows) if rows.persons is None else len(set(rows.persons.tolist()))
+        unit = "row" if rows.persons is None else "person"
+        self.info = SiteInfo(name, units, tuple(columns), unit, rows.weights is not None)
         self._rows = rows
 
     def rows(self, columns: Sequence[str]) -> Rows:
@@ -70,8 +79,9 @@ class Table:
         if tuple(columns) != self.info.columns:
             position = {name: index for index, name in enumerate(self.info.columns)}
             own = matched(columns, self.info.columns)
-            self._rows = Rows(self._rows.x[:, [position[own[name]] for name in columns]], self._rows.y)
-            self.info = SiteInfo(self.info.name, self.info.rows, tuple(columns))
+            x = self._rows.x[:, [position[own[name]] for name in columns]]
+            self._rows = Rows(x, self._rows.y, self._rows.persons, self._rows.weights)
+            self.info = replace(self.info, columns=tuple(columns))
         return self._rows.held_by([self.info.name])
 
 

@@ -91,15 +91,15 @@ def write_stored(
     write_whole(path, text + "\n", private)
 
 
-def parse_stored(text: bytes, path: Path, kind: str, version: int) -> dict[str, Any]:
-    """Return the fields that `write_stored` was given."""
+def parse_stored(text: bytes, path: Path, kind: str, version: int, oldest: int | None = None) -> dict[str, Any]:
+    """Return the fields that `write_stored` was given, in this `version` or any from the `oldest` on."""
     try:
         fields = json.loads(text)
     except ValueError:
         fields = None
     if not isinstance(fields, dict) or fields.pop("format", None) != f"dpqr-{kind}":
         raise InputError(f"{path} is not a dpqr {kind}, or it is damaged")
-    if (found := fields.pop("version", None)) != version:
+    if (found := fields.pop("version", None)) not in range(oldest or version, version + 1):
         raise InputError(f"{path} has format version {found!r}, and this dpqr-torch reads version {version}")
     return fields
 

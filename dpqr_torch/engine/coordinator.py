@@ -30,15 +30,15 @@ class Coordinator:
     def __init__(self, settings: Settings, roster: Roster, replay: Sequence[NDArray[Any]] = ()) -> None:
         check_needs(settings)
         self.settings, self.roster = settings, roster
-        plan = make_plan(settings, roster.rows, len(roster.columns), len(roster.sites))
+        plan = make_plan(settings, roster)
         self.most_rounds = plan.most_rounds
         self.gate = Gate(plan.ledger, settings.random_state, replay)
-        study = Study(roster.sites, len(roster.columns), self.gate)
+        study = Study(roster.sites, len(roster.columns), self.gate, roster.rows)
         study.notes += public_warnings(study, plan)
         self.warnings = study.notes
         self.queries: list[Statistic] = []
         self.result: Result | None = None
-        self._protocol = run_protocol(study, plan, roster.columns)
+        self._protocol = run_protocol(study, plan)
         self._advance()
 
     def receive(self, answers: Mapping[str, Floats]) -> None:

@@ -58,7 +58,9 @@ def rows_digest(table: Table) -> str:
     with np.errstate(all="ignore"):  # a warning would tell of a signalling NaN
         for block in table.rows(columns).blocks:
             for piece in block.pieces(len(columns) + 1):
-                digest.update(np.c_[to_numpy(piece.columns()), to_numpy(piece.y)].tobytes())
+                x = piece.missing_as_nan(piece.raw())
+                others = [values for values in (piece.person_of_row, piece.weights) if values is not None]
+                digest.update(np.column_stack([to_numpy(x), to_numpy(piece.y), *others]).tobytes())
     return digest.hexdigest()
 
 

@@ -1,7 +1,7 @@
 """The one place where exact sums become released values.
 
-The protocol names a statistic, a mechanism and a share of the budget. The gate holds the exact
-sum, reads the sensitivity from the statistic, charges the ledger, and only then draws the noise.
+The protocol names a reading of a statistic, a mechanism and a share of the budget. The gate holds
+the exact sum, takes the sensitivity from the reading, charges the ledger, and only then draws the noise.
 Every other argument is public or already released.
 """
 
@@ -17,13 +17,14 @@ from numpy.typing import NDArray
 from dpqr_torch.errors import RunError
 from dpqr_torch.privacy.ledger import Ledger, Release
 from dpqr_torch.privacy.noise import Noise, NoNoise, SecureNoise, SeededNoise
-from dpqr_torch.statistics import Statistic
+from dpqr_torch.statistics import Reading, Statistic
 from dpqr_torch.statistics.rows import Floats, Indices
 
 ROUNDING_MARGIN = 1 + 1e-6
-"""Widens every sensitivity to cover floating-point error in the sums and OpenDP's grid."""
+"""Widens every sensitivity. Half covers floating-point error in the sums and OpenDP's grid, and half the masks' rounding."""
 
 _FURTHEST_CENTRE = 2.0**28  # in sensitivities; subtracting more from an exact sum would round it past the margin
+_TIE_BREAK = 1e-3  # of a row: without noise, a prior still decides between cells of equal loss
 _USABLE = 1 - 1e-9  # so that shares which add up to 1 stay under the total after rounding
 
 _COST = {
@@ -73,53 +74,31 @@ class Gate:
         self._sums = sums
         self.round += 1
 
-    def gaussian(self, statistic: Statistic, share: float, purpose: str) -> Noisy:
-        """Release the whole sum with Gaussian noise."""
-        scale = self._charge(statistic, "gaussian", statistic.sensitivity.l2, 1, share, purpose)
-        return Noisy(self._draw(statistic, lambda noise, sums: noise.gaussian(sums, scale)), scale)
+    def gaussian(self, reading: Reading, share: float, purpose: str) -> Noisy:
+        """Release the whole reading with Gaussian noise."""
+        scale = self._charge(reading, "gaussian", reading.sensitivity.l2, 1, share, purpose)
+        return Noisy(self._draw(reading, lambda noise, sums: noise.gaussian(sums, scale)), scale)
 
-    def gaussian_at(self, curves: Statistic, at: Indices, share: float, purpose: str) -> Noisy:
-        """Release the entries `at[i]` of each curve i with Gaussian noise."""
-        scale = self._charge(curves, "gaussian", curves.sensitivity.entry, at.size, share, purpose)
-        return Noisy(
-            self._draw(curves, lambda noise, sums: noise.gaussian(np.take_along_axis(sums, at, 1), scale)),
-            scale,
-        )
-
-    def crossing(self, curves: Statistic, share: float, purpose: str) -> Indices:
+    def crossing(self, curves: Reading, share: float, purpose: str, log_odds: Floats | float = 0.0) -> Indices:
         """Pick the cell in which each rising curve crosses zero, by the exponential mechanism.
 
         A cell's loss is how far the curve is above zero at its left edge, or below zero at its
-        right edge. That moves no further than an entry does.
+        right edge. That moves no further than an entry does. `log_odds` is a public prior.
         """
-        count = curves.shape[0]
+        count = int(min(curves.shape[0], curves.sensitivity.curves))
         scale = self._charge(curves, "exponential", curves.sensitivity.entry, count, share, purpose)
 
         def pick(noise: Noise, right: Floats) -> Indices:
             left = np.pad(right[:, :-1], ((0, 0), (1, 0)))
-            return noise.top(-np.maximum(np.maximum(left, -right), 0), 1, scale)[:, 0]
+            loss = np.maximum(np.maximum(left, -right), 0)
+            return noise.top(max(scale, _TIE_BREAK) * log_odds - loss, 1, scale)[:, 0]
 
         return self._draw(curves, pick)
 
-    def largest(
-        self,
-        scores: Statistic,
-        count: int,
-        share: float,
-        purpose: str,
-        *,
-        among: Indices,
-        centre: Floats,
-        handicap: Floats,
-    ) -> Indices:
-        """Pick the entries with the largest |sum - centre| - handicap, by noisy top-k."""
+    def largest(self, scores: Reading, count: int, share: float, purpose: str) -> Indices:
+        """Pick the positions of the largest entries, by noisy top-k."""
         scale = self._charge(scores, "exponential", scores.sensitivity.entry, count, share, purpose)
-
-        def pick(noise: Noise, sums: Floats) -> Indices:
-            merit = np.abs(sums - centre) - handicap
-            return among[noise.top(merit[None, among], count, scale)[0]]
-
-        return self._draw(scores, pick)
+        return self._draw(scores, lambda noise, sums: noise.top(sums[None], count, scale)[0])
 
     def peel(
         self,
@@ -158,27 +137,25 @@ class Gate:
         scale = self._charge(statistic, "laplace", bound, size, unit * peeling_cost(0, size), purpose)
         return kept, self._draw(statistic, lambda noise, sums: noise.laplace(sums[kept], scale) - centre[kept])
 
-    def _charge(
-        self, statistic: Statistic, mechanism: str, bound: float, count: int, share: float, purpose: str
-    ) -> float:
+    def _charge(self, reading: Reading, mechanism: str, bound: float, count: int, share: float, purpose: str) -> float:
         """Enter a release in the ledger and return the noise scale that its share buys."""
         if not (0 < bound < math.inf and share > 0 and count > 0):
             raise RunError(f"the release {purpose!r} has no finite sensitivity or no budget")
         bound, rho = bound * ROUNDING_MARGIN, share * _USABLE * self.ledger.rho
         scale = bound * math.sqrt(count * _COST[mechanism] / rho)
-        name = type(statistic).__name__
+        name = type(reading).__name__
         self.ledger.charge(Release(self.round, purpose, name, mechanism, bound, scale, count, rho))
         self._shares.append(share)
         return scale
 
-    def _draw(self, statistic: Statistic, mechanism: Callable[[Noise, Floats], NDArray[Any]]) -> NDArray[Any]:
+    def _draw(self, reading: Reading, mechanism: Callable[[Noise, Floats], NDArray[Any]]) -> NDArray[Any]:
         index = len(self.transcript)
         if index < len(self._replay):
             value = self._replay[index]
         else:
-            sums = self._sums[statistic]
+            sums = reading.read(self._sums[reading.source])
             if not np.isfinite(sums).all():  # OpenDP would pass NaN through unchanged
-                raise RunError(f"a sum of {type(statistic).__name__} is not finite")
+                raise RunError(f"a sum of {type(reading).__name__} is not finite")
             value = mechanism(self._noise(index), sums)
         self.transcript.append(value)
         self.on_draw(self.transcript)

@@ -31,7 +31,8 @@ class Ledger:
 
     The guarantee is always the total that was fixed before the run. Costs are chosen along the
     way, so the smaller sum that a run happens to spend would not be a valid guarantee.
-    `secure` is false when the noise came from a seed, or when there was none.
+    `secure` is false when the noise came from a seed, or when there was none. `unit` is what the
+    guarantee protects: a "row", or all the rows of a "person".
     """
 
     epsilon: float
@@ -39,6 +40,7 @@ class Ledger:
     rho: float
     secure: bool
     releases: list[Release] = field(default_factory=list)
+    unit: str = "row"
 
     @property
     def private(self) -> bool:
@@ -58,6 +60,6 @@ class Ledger:
             return "NOT PRIVATE: epsilon is infinite, so no noise was added."
         noise = "Secure noise." if self.secure else "NOT SECURE: the noise came from a seed."
         return (
-            f"Privacy spent: epsilon = {self.epsilon:.6g}, delta = {self.delta:.3g} "
+            f"Privacy spent: epsilon = {self.epsilon:.6g}, delta = {self.delta:.3g} for each {self.unit} "
             f"({self.rho:.3g}-zCDP, {len(self.releases)} releases). {noise}"
         )

@@ -1,62 +1,71 @@
-"""What is fixed from public numbers before the first release: the guarantee, and how the budget is divided."""
+"""What is fixed from public numbers before the first release: the guarantee, the rounds and the warnings."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.accounting import epsilon_for, rho_for
 from dpqr_torch.privacy.ledger import Ledger
-from dpqr_torch.protocol.inference import run as inference
-from dpqr_torch.protocol.paper import cost_of_printed_noise
-from dpqr_torch.protocol.pursuit import LEAST_POWER
+from dpqr_torch.protocol import budget
+from dpqr_torch.protocol.fit.paper import cost_of_printed_noise
+from dpqr_torch.protocol.fit.pursuit import SLOPE_ROWS, SLOPE_TAIL, slope_level
+from dpqr_torch.protocol.fit.quantiles import tail_of
 from dpqr_torch.protocol.study import Study
 from dpqr_torch.schema import layout_of
 from dpqr_torch.settings import PaperOptions, Settings
+from dpqr_torch.sites import Roster
 
-PURSUIT_ROUNDS = 29  # and one to greet the sites
-_RELIABLE_POWER = 400
-_INFERENCE_SHARE = 0.5
-_MANY_TARGETS, _MANY_TARGETS_SHARE = 30, 0.62
-_PAPER_START_SHARE = 0.5
+FIT_ROUNDS, INFERENCE_ROUNDS = 14, 7
+"""The most rounds for a fit, and how many more inference may take. One more greets the sites."""
+
+LEAST_POWER = 100
+"""Below this, the fit is a constant."""
+
+_RELIABLE_POWER = 400  # from here on, the fit finds the covariates of the paper's design
 
 
 @dataclass(frozen=True)
 class Plan:
-    """All that is fixed before the first release. `iteration_share` goes to Algorithm 2."""
+    """All that is fixed before the first release. The two shares are for `method="paper"`: Algorithm 2, and inference."""
 
     settings: Settings
+    roster: Roster
     ledger: Ledger
     iteration_share: float
     inference_share: float
     most_rounds: int
 
 
-def make_plan(settings: Settings, rows: int, columns: int, sites: int) -> Plan:
+def make_plan(settings: Settings, roster: Roster) -> Plan:
+    columns = len(roster.columns)
     if len(layout_of(settings.schema).terms) > columns:
         raise InputError("the sites have fewer columns than the schema declares, so they have not applied it")
-    delta = settings.delta or min(1e-6, 0.01 / rows)
+    if settings.max_rows_per_person is not None and roster.unit != "person":
+        raise InputError("max_rows_per_person needs to know whose each row is: give persons, or a person column")
+    if settings.max_weight is not None and not roster.weighted:
+        raise InputError("max_weight needs survey weights: give sample_weight, or a weight column")
+    delta = settings.delta or min(1e-6, 0.01 / roster.rows)
     epsilon, rho = settings.epsilon, rho_for(settings.epsilon, delta)
-    share, for_inference, rounds = 0.0, 0.0, PURSUIT_ROUNDS
-    if settings.infers:
-        many = (columns if settings.inference == "all" else len(settings.inference or ())) > _MANY_TARGETS
-        for_inference, rounds = _MANY_TARGETS_SHARE if many else _INFERENCE_SHARE, rounds + inference.ROUNDS
+    share, for_inference, rounds = 0.0, 0.0, FIT_ROUNDS + INFERENCE_ROUNDS * settings.infers
     if settings.method == "paper":
         options = settings.paper_options or PaperOptions()
         if options.start is not None and len(options.start) != columns + 1:
             raise InputError(f"start needs {columns + 1} numbers, intercept first, not {len(options.start)}")
-        share = 1 - _PAPER_START_SHARE if options.start is None or settings.scaling == "auto" else 0.95
-        share *= 1 - for_inference
-        rounds += 1 + options.outer_steps * options.inner_steps
+        given = options.start is not None and settings.scaling == "none"
+        for_inference = budget.PAPER_INFERENCE * settings.infers
+        share = (1 - (budget.PAPER_GIVEN_START if given else budget.PAPER_START)) * (1 - for_inference)
+        rounds += options.outer_steps * options.inner_steps + INFERENCE_ROUNDS * settings.infers
         if options.noise_scale is not None and math.isfinite(epsilon):
             picks = min(settings.max_nonzero, columns)
-            cost = len(settings.levels) * cost_of_printed_noise(options, picks, sites, epsilon, delta)
+            cost = len(settings.levels) * cost_of_printed_noise(options, picks, len(roster.sites), epsilon, delta)
             total = (1 - share) * rho + cost
             share, for_inference = cost / total, for_inference * rho / total
             epsilon, rho = epsilon_for(total, delta), total
     secure = settings.random_state is None and math.isfinite(epsilon)
-    return Plan(settings, Ledger(epsilon, delta, rho, secure), share, for_inference, rounds)
+    return Plan(settings, roster, Ledger(epsilon, delta, rho, secure, unit=roster.unit), share, for_inference, rounds)
 
 
 def public_warnings(study: Study, plan: Plan) -> list[str]:
@@ -64,13 +73,25 @@ def public_warnings(study: Study, plan: Plan) -> list[str]:
     notes, ledger = [], plan.ledger
     if ledger.epsilon > plan.settings.epsilon:
         notes.append(f"With this noise_scale the true epsilon is {ledger.epsilon:.4g}, not {plan.settings.epsilon:g}.")
-    if ledger.private and ledger.delta * study.rows > 1 + 1e-9:
-        notes.append(f"delta = {ledger.delta:g} is above 1/rows, which would allow whole rows to be revealed.")
+    if ledger.private and ledger.delta * study.units > 1 + 1e-9:
+        notes.append(
+            f"delta = {ledger.delta:g} is above 1/{ledger.unit}s, which would allow whole rows to be revealed."
+        )
+    return notes + too_few(study, plan.settings.levels, f"{study.units} {ledger.unit}s")
+
+
+def too_few(study: Study, levels: Sequence[float], units: str) -> list[str]:
+    """Say if the `units` are too few for the budget, or for the level furthest out, and how many it would take."""
+    epsilon, level = study.gate.ledger.epsilon, min(levels, key=tail_of)
+    tail = tail_of(level)
+    for_tail = max(SLOPE_TAIL / (tail * study.resolution(1, len(levels))), SLOPE_ROWS / (tail * study.size))
+    needed = f"about {math.ceil(study.units * max(_RELIABLE_POWER / study.power, for_tail))} {study.gate.ledger.unit}s"
     if study.power < _RELIABLE_POWER:
         outcome = "it is a constant at best" if study.power < LEAST_POWER else "it may miss covariates"
-        needed = math.ceil(study.rows * _RELIABLE_POWER / study.power)
-        notes.append(
-            f"{study.rows} rows are too few for epsilon = {ledger.epsilon:g}, so {outcome}. "
-            f"This budget needs about {needed} rows."
-        )
-    return notes
+        return [f"{units} are too few for epsilon = {epsilon:g}, so {outcome}. This budget needs {needed}."]
+    if (nearest := slope_level(study, level, len(levels))) != level:
+        return [
+            f"{units} are too few for quantile {level:g} at epsilon = {epsilon:g}. The slopes are those of quantile "
+            f"{nearest:.3g}, and the intercept may fall short. This quantile needs {needed}."
+        ]
+    return []

@@ -24,6 +24,9 @@ class Intervals:
         critical_value: The multiple of the standard errors that gives the simultaneous band.
         bootstrap: The form of the bootstrap that was run, if any.
         unavailable: The reason, for each term that has no interval.
+        adjusted_for: The columns that every estimate is adjusted for, or None for all of them. A
+            result of format 1 did not record them, and has an empty tuple.
+        joint: For each category whose levels all have intervals, Wald's statistic and its degrees of freedom.
     """
 
     terms: tuple[str, ...]
@@ -32,6 +35,8 @@ class Intervals:
     critical_value: float
     bootstrap: str | None
     unavailable: Mapping[str, str]
+    adjusted_for: tuple[str, ...] | None
+    joint: Mapping[str, tuple[float, int]]
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> Intervals:
@@ -44,7 +49,19 @@ class Intervals:
             float(fields["critical_value"]),
             fields["bootstrap"],
             dict(fields["unavailable"]),
+            None if (adjusted := fields.get("adjusted_for", ())) is None else tuple(adjusted),
+            {name: (float(wald), int(freedom)) for name, (wald, freedom) in fields.get("joint", {}).items()},
         )
+
+    def joint_table(self) -> pd.DataFrame:
+        import pandas as pd
+        from scipy.special import chdtrc
+
+        wald, freedom = (
+            np.array([each[part] for each in self.joint.values()], kind) for part, kind in enumerate((float, int))
+        )
+        columns = {"chi_square": wald, "df": freedom, "p_value": chdtrc(freedom, wald)}
+        return pd.DataFrame(columns, index=pd.Index(list(self.joint), name="category"))
 
     def table(self, alpha: float, simultaneous: bool) -> pd.DataFrame:
         import pandas as pd
@@ -61,13 +78,10 @@ class Intervals:
         return pd.DataFrame(columns, index=pd.Index(self.terms, name="term"))
 
 
-def interval_table(
-    levels: Sequence[Intervals], quantile: float | Sequence[float], alpha: float, simultaneous: bool
-) -> pd.DataFrame:
-    """Return the intervals by term, or by quantile and term if `quantile` is a list."""
+def by_level(tables: Sequence[pd.DataFrame], quantile: float | Sequence[float]) -> pd.DataFrame:
+    """Return the one level's table, or all of them under their quantiles if `quantile` is a list."""
     import pandas as pd
 
-    tables = [level.table(alpha, simultaneous) for level in levels]
     return pd.concat(tables, keys=quantile, names=["quantile"]) if isinstance(quantile, Sequence) else tables[0]
 
 

@@ -13,24 +13,37 @@ import numpy as np
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.ledger import Ledger, Release
 from dpqr_torch.results.intervals import Intervals
+from dpqr_torch.results.quality import Quality
 from dpqr_torch.schema import layout_of
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster
-from dpqr_torch.statistics.rows import Array, Floats, to_numpy
+from dpqr_torch.statistics.rows import Array, Floats, Indices, to_numpy
 from dpqr_torch.storage import parse_stored, write_stored
 
 if TYPE_CHECKING:
     from dpqr_torch.privacy.gate import Gate
-    from dpqr_torch.protocol.run import Coefficients
 
-VERSION = 1
+VERSION = 2
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the protocol ends with: a row for each level, in the data's units. Predictions read a gap as `fill`."""
+
+    intercept: Floats
+    slopes: Floats
+    fill: Floats
+    intervals: tuple[Intervals, ...]
+    quality: tuple[Quality, ...]
+    site_effects: Floats | None
 
 
 @dataclass(frozen=True)
 class Result:
     """`intercept` and `slopes` have a row for each level, and so has `intervals` if there was inference.
 
-    `rounds` counts the greeting too.
+    So have `quality`, except in a result of format 1, and `site_effects` if they were asked for, with
+    an entry for each site of the roster. `rounds` counts the greeting too.
     """
 
     settings: Settings
@@ -42,9 +55,11 @@ class Result:
     rounds: int
     warnings: tuple[str, ...]
     intervals: tuple[Intervals, ...] = ()
+    quality: tuple[Quality, ...] = ()
+    site_effects: Floats | None = None
 
     @classmethod
-    def of(cls, settings: Settings, roster: Roster, fit: Coefficients, gate: Gate, warnings: list[str]) -> Result:
+    def of(cls, settings: Settings, roster: Roster, fit: Findings, gate: Gate, warnings: list[str]) -> Result:
         unseeded = replace(settings, random_state=None)  # the seed would let a reader remove the noise
         return cls(
             unseeded,
@@ -56,15 +71,22 @@ class Result:
             gate.round + 1,
             tuple(warnings),
             fit.intervals,
+            fit.quality,
+            fit.site_effects,
         )
 
-    def predict(self, matrix: Array) -> Floats:
-        """Return a column for each level from encoded rows, never crossing, in the response's own unit."""
+    def predict(self, matrix: Array, sites: Indices | None = None) -> Floats:
+        """Return a column for each level from encoded rows, never crossing, in the response's own unit.
+
+        `sites` holds each row's position in the roster. Without it, a row is at the average site.
+        """
         used = np.flatnonzero(self.slopes.any(0))
         x = to_numpy(matrix[:, used])
         transform = layout_of(self.settings.schema).rules.response.transform
         with np.errstate(over="ignore"):
             fitted = np.where(np.isfinite(x), x, self.fill[used]) @ self.slopes[:, used].T + self.intercept
+            if sites is not None and self.site_effects is not None:
+                fitted += self.site_effects.T[sites]
             fitted = np.sort(fitted)[:, np.argsort(np.argsort(self.settings.levels))]
             return {"log1p": np.expm1, "log": np.exp}[transform](fitted) if transform else fitted
 
@@ -76,7 +98,7 @@ class Result:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Result:
         try:
-            fields = parse_stored(Path(path).read_bytes(), Path(path), "result", VERSION)
+            fields = parse_stored(Path(path).read_bytes(), Path(path), "result", VERSION, oldest=1)
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from None
         try:
@@ -89,10 +111,17 @@ class Result:
         if "\n" not in (fields["settings"].get("schema") or "\n"):  # it would be taken for a path
             raise ValueError("the schema is not TOML text")
         settings = Settings.from_dict(_with_floats(fields["settings"], "epsilon"))
-        roster = Roster(dict(fields["roster"]["sites"]), tuple(fields["roster"]["columns"]))
+        roster = Roster(
+            **{
+                **fields["roster"],
+                "sites": dict(fields["roster"]["sites"]),
+                "columns": tuple(fields["roster"]["columns"]),
+            }
+        )
         ledger = _with_floats(fields["ledger"], "epsilon", "rho")
         ledger["releases"] = [Release(**_with_floats(release, "rho")) for release in ledger["releases"]]
         levels, columns = len(settings.levels), len(roster.columns)
+        effects = fields.get("site_effects")
         return cls(
             settings,
             roster,
@@ -103,18 +132,22 @@ class Result:
             fields["rounds"],
             tuple(fields["warnings"]),
             tuple(map(Intervals.from_fields, fields.get("intervals", ()))),
+            tuple(
+                Quality(**_with_floats(each, "gain", "gain_error", "share_below")) for each in fields.get("quality", ())
+            ),
+            None if effects is None else np.array(effects, float).reshape(levels, len(roster.sites)),
         )
 
 
 def _plain(value: Any) -> Any:
-    """Turn arrays into lists, and infinity, which JSON lacks, into the string "inf"."""
+    """Turn arrays into lists, and infinity and NaN, which JSON lacks, into the strings "inf" and "nan"."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
         return [_plain(item) for item in value]
     if isinstance(value, np.generic):
         value = value.item()
-    return "inf" if value == math.inf else value
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _with_floats(fields: dict[str, Any], *names: str) -> dict[str, Any]:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from dpqr_torch.results.intervals import Intervals
+from dpqr_torch.results.quality import Quality
 from dpqr_torch.results.result import Result
-from dpqr_torch.sites import listing
+from dpqr_torch.sites import absent, listing
 
 _LONGEST_TABLE = 40
 
@@ -23,15 +25,18 @@ def summarise(result: Result) -> str:
         [[name, *(f"{value:.6g}" for value in row)] for name, row in zip(names, values, strict=True)],
     )
     sites = f"{len(roster.sites)} site" + "s" * (len(roster.sites) > 1)
+    weighted = ", with survey weights" * roster.weighted
     return "\n".join(
         [
-            f"Quantile regression ({settings.method}) on {roster.rows:,} rows at {sites}, in {result.rounds} rounds",
+            f"Quantile regression ({settings.method}) on {roster.rows:,} {roster.unit}s at {sites}{weighted}, in {result.rounds} rounds",
             table,
             f"{len(used)} of {len(roster.columns)} columns have a non-zero coefficient.",
+            *_site_lines(result),
+            *(describe_quality(*each) for each in zip(settings.levels, result.quality, strict=False)),
             *(
                 line
                 for level, intervals in zip(settings.levels, result.intervals, strict=False)
-                for line in _inference_lines(intervals, level, settings.alpha)
+                for line in _inference_lines(intervals, level, settings.alpha, roster.columns)
             ),
             str(result.ledger),
             *(f"Warning: {note}" for note in result.warnings),
@@ -39,7 +44,41 @@ def summarise(result: Result) -> str:
     )
 
 
-def _inference_lines(intervals: Intervals, quantile: float, alpha: float) -> list[str]:
+def describe_quality(level: float, quality: Quality) -> str:
+    if math.isnan(quality.share_below):
+        return f"At quantile {level:g} the fit is a constant, because the response showed no spread."
+    return (
+        f"At quantile {level:g} the fit saves {quality.gain:.1%} of a constant's check loss (standard error "
+        f"{quality.gain_error:.1%}), and {quality.share_below:.1%} of the responses lie at or below it."
+    )
+
+
+def describe_adjustment(intervals: Intervals, columns: Sequence[str]) -> str:
+    """Say what the estimates are adjusted for, if that is known."""
+    if (block := intervals.adjusted_for) is None:
+        return "Each estimate is adjusted for all other columns."
+    if len(others := absent(columns, block)) < len(block):
+        return f"Each estimate is adjusted for all other columns but {listing(others)}."
+    return f"Each estimate is adjusted for {listing(block)}, and not for the other {len(others):,} columns." * bool(
+        block
+    )
+
+
+def _site_lines(result: Result) -> list[str]:
+    if result.site_effects is None:
+        return []
+    rows = [
+        [name, *(f"{value:.6g}" for value in row)]
+        for name, row in zip(result.roster.sites, result.site_effects.T, strict=True)
+    ]
+    header = ["site effect", *(f"quantile {level:g}" for level in result.settings.levels)]
+    rest = [f"These are {_LONGEST_TABLE} of the {len(rows)} sites. site_effects_ has them all."] * (
+        len(rows) > _LONGEST_TABLE
+    )
+    return [text_table(header, rows[:_LONGEST_TABLE]), *rest]
+
+
+def _inference_lines(intervals: Intervals, quantile: float, alpha: float, columns: Sequence[str]) -> list[str]:
     """Lay out one level's intervals. Of a long list, only the rows with the smallest p-values are shown."""
     table = intervals.table(alpha, simultaneous=False)
     z = table["estimate"] / table["std_error"]
@@ -67,6 +106,11 @@ def _inference_lines(intervals: Intervals, quantile: float, alpha: float) -> lis
         source = f"{intervals.bootstrap} bootstrap" if intervals.bootstrap else "normal approximation"
         lines.append(
             f"* The simultaneous band, {intervals.critical_value:.2f} standard errors ({source}), excludes zero."
+        )
+        lines += [printable(adjustment)] if (adjustment := describe_adjustment(intervals, columns)) else []
+    for category, (wald, freedom, p) in intervals.joint_table().iterrows():
+        lines.append(
+            printable(f"{category!r} as a whole: chi-square {wald:.4g} on {freedom:g} degrees of freedom, p = {p:.3f}.")
         )
     for reason in dict.fromkeys(intervals.unavailable.values()):
         terms = [term for term, own in intervals.unavailable.items() if own == reason]

@@ -1,42 +1,65 @@
-"""Everything that reads rows. Each statistic is a sum that declares and enforces its sensitivity.
+"""Everything that reads rows or exact sums. Each statistic, and each reading of one, enforces its sensitivity.
 
 This package needs NumPy alone, and runs on torch tensors without importing torch itself.
 """
 
-from dpqr_torch.statistics.base import Sensitivity, Statistic
+from dpqr_torch.statistics.base import Entries, Reading, Sensitivity, Statistic, Triangle
 from dpqr_torch.statistics.bootstrap import BootstrapTerms
-from dpqr_torch.statistics.contrasts import Contrasts
-from dpqr_torch.statistics.gradients import Gradient, Gram, PseudoGradient, SelectionScores
-from dpqr_torch.statistics.moments import ContrastSums, KernelHessian, NeighbourScores, ScoreMoments
-from dpqr_torch.statistics.ranks import ColumnCounts, ColumnRanks, LineSlopes, ResidualCounts, ResidualRanks
+from dpqr_torch.statistics.gradients import Gradient, Gradients, LineSlopes, Losses, PseudoGradient
+from dpqr_torch.statistics.histograms import (
+    Balance,
+    BestSplits,
+    DistanceRanks,
+    Fullest,
+    Histograms,
+    Shares,
+    Total,
+    ValueRanks,
+)
+from dpqr_torch.statistics.moments import Gram, KernelHessian, Reach, ScoreMoments, SiteMeans
+from dpqr_torch.statistics.ranks import ResidualCounts, ResidualRanks, SiteRanks
 from dpqr_torch.statistics.rows import Rows
-from dpqr_torch.statistics.terms import Predictor, Weighting
-from dpqr_torch.statistics.wide import CrossMoments, Remainders, WideCurvature, WideScores, WideSquares
+from dpqr_torch.statistics.terms import Counting, Path, Predictor, SiteTerms, Weighting
+from dpqr_torch.statistics.wide import CrossMoments, Remainders, WideCurvature, WideLengths, WideScores, WideVariance
 
 __all__ = [
+    "Balance",
+    "BestSplits",
     "BootstrapTerms",
-    "ColumnCounts",
-    "ColumnRanks",
-    "ContrastSums",
-    "Contrasts",
+    "Counting",
     "CrossMoments",
+    "DistanceRanks",
+    "Entries",
+    "Fullest",
     "Gradient",
+    "Gradients",
     "Gram",
+    "Histograms",
     "KernelHessian",
     "LineSlopes",
-    "NeighbourScores",
+    "Losses",
+    "Path",
     "Predictor",
     "PseudoGradient",
+    "Reach",
+    "Reading",
     "Remainders",
     "ResidualCounts",
     "ResidualRanks",
     "Rows",
     "ScoreMoments",
-    "SelectionScores",
     "Sensitivity",
+    "Shares",
+    "SiteMeans",
+    "SiteRanks",
+    "SiteTerms",
     "Statistic",
+    "Total",
+    "Triangle",
+    "ValueRanks",
     "Weighting",
     "WideCurvature",
+    "WideLengths",
     "WideScores",
-    "WideSquares",
+    "WideVariance",
 ]

@@ -1,4 +1,4 @@
-"""Gradients and curvature of the check loss.
+"""The check loss and its gradients.
 
 The score tau - 1(residual <= 0) is at most max(tau, 1 - tau) in size, whatever the response.
 """
@@ -8,89 +8,137 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from dpqr_torch.statistics.base import Sensitivity, Statistic
-from dpqr_torch.statistics.contrasts import Contrasts, pack
+from dpqr_torch.statistics.base import Reading, Sensitivity, Statistic
 from dpqr_torch.statistics.kernels import kernel_weights
 from dpqr_torch.statistics.rows import Array, Block, Floats
-from dpqr_torch.statistics.terms import Predictor, Weighting, quantile_score, standardise
+from dpqr_torch.statistics.terms import Path, Predictor, Weighting, quantile_score, score_bound, standardise
 
 
 @dataclass(frozen=True, eq=False)
-class SelectionScores(Statistic):
-    """The sum of score times contrast, for every column. A contrast lies in [-1, 1]."""
+class Gradients(Statistic):
+    """At each size on a path, the sum of score times w u, where |w u| <= radius.
 
-    predictor: Predictor
-    contrasts: Contrasts
-    quantile: float
+    It is minus the pseudo-data gradient at the point where the pseudo data were formed. The gate
+    releases one size alone, so a step's size and the next gradient take a single round.
+    """
+
+    path: Path
+    weighting: Weighting
+
+    @property
+    def bound(self) -> float:
+        """The l2 sensitivity at one size."""
+        return 2 * score_bound(self.path.quantile) * self.weighting.radius
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(entry=2 * max(self.quantile, 1 - self.quantile))
+        return Sensitivity(self.bound, self.bound * math.sqrt(len(self.path.sizes)))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.contrasts.centre.shape
+        return len(self.path.sizes), self.weighting.size
+
+    @property
+    def width(self) -> int:
+        return len(self.path.end.columns)
 
     def block_sum(self, block: Block) -> Array:
-        residuals = self.predictor.residuals(block)
-        above, below = (self.contrasts.sums_over(block, pack(side)) for side in (residuals > 0, residuals <= 0))
-        return self.quantile * above - (1 - self.quantile) * below
+        u, weights, _ = self.weighting.apply(block, self.path.end)
+        return (self.path.scores(block) * (weights * self.path.end.masses(block))) @ u
 
 
 @dataclass(frozen=True, eq=False)
-class Gradient(Statistic):
-    """The sum of score times w u on the support, where |w u| <= radius.
+class Gradient(Reading):
+    """The gradient at one of the sizes."""
 
-    It is minus the pseudo-data gradient at the point where the pseudo data were formed.
+    gradients: Gradients
+    at: int = 0
+
+    @property
+    def source(self) -> Statistic:
+        return self.gradients
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(l2=self.gradients.bound)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.gradients.shape[1:]
+
+    def read(self, total: Floats) -> Floats:
+        return total[self.at]
+
+
+@dataclass(frozen=True, eq=False)
+class LineSlopes(Statistic):
+    """The slope of the weighted check loss at each size on a path.
+
+    A row's pull, its weight times the change in its fit over `length`, is clipped to `limit`. The
+    row adds its pull times its score.
+    """
+
+    path: Path
+    weighting: Weighting
+    length: float
+    limit: float
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(entry=2 * score_bound(self.path.quantile) * self.limit)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return 1, len(self.path.sizes)
+
+    @property
+    def width(self) -> int:
+        return len(self.path.end.columns)
+
+    def block_sum(self, block: Block) -> Array:
+        _, weights, _ = self.weighting.apply(block, self.path.end)
+        pull = block.zero_if_missing(weights * self.path.change(block) / self.length).clip(-self.limit, self.limit)
+        return -(self.path.scores(block) @ (pull * self.path.end.masses(block)))[None]
+
+
+@dataclass(frozen=True, eq=False)
+class Losses(Statistic):
+    """Three sums that say how good a fit is, to which a row adds between -1/2 and 1/2, or between 0 and 1.
+
+    They are the check loss that the fit saves on a `constant`, over 2 `most_saved`; the constant's
+    loss, over `most_lost`; and the score.
     """
 
     predictor: Predictor
-    weighting: Weighting
+    constant: float
     quantile: float
-    smoothing: float = 0.0
+    most_saved: float
+    most_lost: float
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(l2=2 * max(self.quantile, 1 - self.quantile) * self.weighting.radius)
+        return Sensitivity(entry=1.0)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.weighting.whitener.shape[:1]
+        return (3,)
 
     @property
     def width(self) -> int:
         return len(self.predictor.columns)
 
     def block_sum(self, block: Block) -> Array:
-        u, weights = self.weighting.apply(block, self.predictor)
-        score = quantile_score(block, self.predictor.residuals(block), self.quantile, self.smoothing)
-        return (weights * score) @ u
-
-
-@dataclass(frozen=True, eq=False)
-class Gram(Statistic):
-    """The sum of k w u u' on the support, with k = min(1, reach / |residual|).
-
-    Each term is positive semidefinite with Frobenius norm at most `cap`. Two such terms have a
-    non-negative inner product, so they differ by at most sqrt(2) cap.
-    """
-
-    predictor: Predictor
-    weighting: Weighting
-    reach: float
-
-    @property
-    def sensitivity(self) -> Sensitivity:
-        return Sensitivity(l2=math.sqrt(2) * self.weighting.cap)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.weighting.whitener),) * 2
-
-    def block_sum(self, block: Block) -> Array:
-        u, weights = self.weighting.apply(block, self.predictor)
-        nearness = (self.reach / abs(self.predictor.residuals(block))).clip(0, 1)
-        return (u.T * (weights * block.zero_if_missing(nearness))) @ u
+        y, fitted, tau = self.predictor.observed(block), self.predictor.fitted(block), self.quantile
+        change = fitted - self.constant
+        # Beyond both fits, a response changes both losses alike. Clipping it there avoids cancellation.
+        near = block.xp.minimum(block.xp.maximum(y - self.constant, -abs(change)), abs(change))
+        before, after, whole = (r * quantile_score(block, r, tau) for r in (near, near - change, y - self.constant))
+        terms = [
+            ((before - after) / (2 * self.most_saved)).clip(-0.5, 0.5),
+            (whole / self.most_lost).clip(0, 1),
+            quantile_score(block, y - fitted, tau),
+        ]
+        return block.zero_if_missing(block.xp.stack(terms)) @ self.predictor.masses(block)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,10 +172,10 @@ class PseudoGradient(Statistic):
         return len(self.centre)
 
     def block_sum(self, block: Block) -> Array:
-        xp, errors = block.xp, self.anchor.residuals(block)
+        xp, errors, masses = block.xp, self.anchor.residuals(block), self.anchor.masses(block)
         moved = errors - self.current.residuals(block)
         factor = kernel_weights(self.kernel, errors, self.bandwidth) * moved
         factor = factor - quantile_score(block, errors, self.quantile)
         factor = xp.where(xp.isfinite(factor), factor, 0.0)[:, None]
-        terms = xp.concat([factor, factor * standardise(block, None, self.centre, self.scale)], axis=1)
-        return terms.clip(-self.limit, self.limit).sum(0)
+        terms = xp.concat([factor, factor * standardise(block, None, self.centre, self.scale)[0]], axis=1)
+        return masses @ terms.clip(-self.limit, self.limit)

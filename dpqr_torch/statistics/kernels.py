@@ -26,8 +26,8 @@ def check_kernel(kernel: str) -> None:
         raise InputError(f"kernel must be one of {', '.join(KERNELS)}, not {kernel!r}")
 
 
-def kernel_weights(kernel: str, residuals: Array, bandwidth: float) -> Array:
-    """Return H(residual / h) / h."""
+def kernel_weights(kernel: str, residuals: Array, bandwidth: Array) -> Array:
+    """Return H(residual / h) / h, for one bandwidth h or one for each row."""
     return KERNELS[kernel](array_namespace(residuals), abs(residuals) / bandwidth) / bandwidth
 
 

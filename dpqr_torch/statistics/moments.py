@@ -1,122 +1,144 @@
-"""Second moments for inference on a block of columns."""
+"""Second moments of whitened rows.
+
+Where a row adds a positive semidefinite matrix, or a non-negative vector, of norm at most b, two
+rows' terms have a non-negative inner product, and so differ by at most sqrt(2) b.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dpqr_torch.statistics.base import Sensitivity, Statistic
-from dpqr_torch.statistics.contrasts import Contrasts, every_row
 from dpqr_torch.statistics.kernels import kernel_peak, kernel_weights
-from dpqr_torch.statistics.rows import Array, Block, Floats, Indices
-from dpqr_torch.statistics.terms import Predictor, Weighting
+from dpqr_torch.statistics.rows import Array, Block, Floats
+from dpqr_torch.statistics.terms import Predictor, Weighting, quantile_score
 
 
 @dataclass(frozen=True, eq=False)
-class KernelHessian(Statistic):
-    """The sum of H_h(residual) w u u', over all rows or over those of one `site`.
-
-    Each term is positive semidefinite with Frobenius norm at most cap H(0) / h.
-    """
-
+class _Moments(Statistic):
     predictor: Predictor
     weighting: Weighting
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.weighting.size, self.weighting.size
+
+    @property
+    def width(self) -> int:
+        return len(self.predictor.columns)
+
+    def parts(self, block: Block) -> tuple[Array, Array, Array]:
+        """Return u, the weight times the mass, and |u|^2."""
+        u, weights, squared = self.weighting.apply(block, self.predictor)
+        return u, weights * self.predictor.masses(block), squared
+
+
+@dataclass(frozen=True, eq=False)
+class Gram(_Moments):
+    """The sum of w u u', whose terms have a norm of at most the cap."""
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(l2=math.sqrt(2) * self.weighting.cap)
+
+    def block_sum(self, block: Block) -> Array:
+        u, weights, _ = self.parts(block)
+        return (u.T * weights) @ u
+
+
+@dataclass(frozen=True, eq=False)
+class KernelHessian(_Moments):
+    """The sum of H_h(residual) w u u', over all rows or over those of one `site`.
+
+    A row with w |u|^2 above `cap` gets a wider bandwidth by that factor, so that it keeps its
+    weight. Each term's norm is then at most cap H(0) / h.
+    """
+
     kernel: str
     bandwidth: float
+    cap: float
     site: str | None = None
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(l2=math.sqrt(2) * self.weighting.cap * kernel_peak(self.kernel) / self.bandwidth)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.weighting.whitener),) * 2
-
-    @property
-    def width(self) -> int:
-        return len(self.predictor.columns)
+        return Sensitivity(l2=math.sqrt(2) * self.cap * kernel_peak(self.kernel) / self.bandwidth)
 
     def block_sum(self, block: Block) -> Array:
-        u, weights = self.weighting.apply(block, self.predictor)
-        near = kernel_weights(self.kernel, self.predictor.residuals(block), self.bandwidth)
-        weights = weights * block.zero_if_missing(near)
-        return (u.T * (weights if self.site is None else weights * block.at_site(self.site))) @ u
+        u, weights, squared = self.weighting.apply(block, self.predictor)
+        widths = self.bandwidth * (weights * squared / self.cap).clip(1, None)
+        near = block.zero_if_missing(kernel_weights(self.kernel, self.predictor.residuals(block), widths))
+        weights = weights * near * self.predictor.masses(block)
+        if self.site is not None:
+            weights = weights * block.constant(np.equal(block.sites, self.site)[block.site_among(block.sites)])
+        return (u.T * weights) @ u
 
 
 @dataclass(frozen=True, eq=False)
-class ScoreMoments(Statistic):
-    """The sum of w u (w u)' over rows with a response. Times tau (1 - tau) it is the gradient's variance.
+class ScoreMoments(_Moments):
+    """The sum of g g' over units, where g is a unit's whole gradient, shortened to `limit` if it is longer.
 
-    Each term is positive semidefinite with Frobenius norm at most radius^2.
+    It is the gradient's variance, however a person's rows depend on each other.
     """
 
-    predictor: Predictor
-    weighting: Weighting
+    quantile: float
+    limit: float
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(l2=math.sqrt(2) * self.weighting.radius**2)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.weighting.whitener),) * 2
-
-    @property
-    def width(self) -> int:
-        return len(self.predictor.columns)
+        return Sensitivity(l2=math.sqrt(2) * self.limit**2)
 
     def block_sum(self, block: Block) -> Array:
-        u, weights = self.weighting.apply(block, self.predictor)
-        weighted = u * (weights * block.answered)[:, None]
-        return weighted.T @ weighted
+        u, weights, _ = self.parts(block)
+        scores = quantile_score(block, self.predictor.residuals(block), self.quantile)
+        g = block.by_unit(u * (weights * scores)[:, None])
+        return (g.T * (self.limit**2 / block.xp.einsum("ij,ij->i", g, g)).clip(0, 1)) @ g
 
 
 @dataclass(frozen=True, eq=False)
-class ContrastSums(Statistic):
-    """The sum of the contrasts of some columns. A contrast lies in [-1, 1]."""
+class Reach(_Moments):
+    """How far the rows lie, and which way: for each shell between `radii`, the sum of u^2 / |u|^2.
 
-    contrasts: Contrasts
-    columns: Indices
-
-    @property
-    def sensitivity(self) -> Sensitivity:
-        return Sensitivity(l2=2 * math.sqrt(len(self.columns)))
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.columns.shape
-
-    def block_sum(self, block: Block) -> Array:
-        return self.contrasts.sums_over(block, every_row(block))[self.columns]
-
-
-@dataclass(frozen=True, eq=False)
-class NeighbourScores(Statistic):
-    """For each target in turn, the sum of (its contrast - mean) / (1 + |mean|) times every contrast.
-
-    Both factors lie in [-1, 1].
+    The square is taken entry by entry, so a row adds a non-negative vector of norm at most 1 to
+    one shell. Rows within the first radius add nothing, and the last shell has no end.
     """
 
-    contrasts: Contrasts
-    targets: Indices
-    means: Floats
+    radii: Floats
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(entry=2.0)
+        return Sensitivity(l2=math.sqrt(2))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (len(self.targets) * len(self.contrasts.centre),)
+        return len(self.radii), self.weighting.size
 
     def block_sum(self, block: Block) -> Array:
-        totals, scores = self.contrasts.sums_over(block, every_row(block)), []
-        for target, mean in zip(self.targets, self.means, strict=True):
-            with_one, with_minus_one = (
-                self.contrasts.sums_over(block, rows) for rows in self.contrasts.bits(block)[:, target]
-            )
-            scores.append((with_one - with_minus_one - mean * totals) / (1 + abs(mean)))
-        return np.concatenate(scores)
+        u, _, squared = self.weighting.apply(block, self.predictor)
+        far = (squared > self.radii[0] ** 2) & block.xp.isfinite(squared)
+        shell = block.xp.searchsorted(block.constant(self.radii**2), squared[far]) - 1
+        members = block.floats(block.constant(np.arange(len(self.radii)))[:, None] == shell)
+        return (members * (self.predictor.masses(block)[far] / squared[far])) @ u[far] ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class SiteMeans(_Moments):
+    """For each site, the sum of w u, where |w u| <= radius. A unit is replaced within its site."""
+
+    names: Sequence[str]
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(l2=2 * self.weighting.radius)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.names), self.weighting.size
+
+    def block_sum(self, block: Block) -> Array:
+        u, weights, _ = self.parts(block)
+        members = np.arange(len(self.names))[:, None] == block.site_among(self.names)
+        return (block.constant(members) * weights) @ u

@@ -1,4 +1,4 @@
-"""Inference on many columns at once, from one number for each column and no matrix of all of them."""
+"""Inference on many columns at once, from a few numbers for each column and no matrix of all of them."""
 
 from __future__ import annotations
 
@@ -6,36 +6,38 @@ import math
 from dataclasses import dataclass
 
 from dpqr_torch.statistics.base import Sensitivity, Statistic
-from dpqr_torch.statistics.kernels import kernel_peak, kernel_weights
 from dpqr_torch.statistics.rows import Array, Block, Floats, Indices
-from dpqr_torch.statistics.terms import Predictor, Weighting, quantile_score, standardise
+from dpqr_torch.statistics.terms import Predictor, Weighting, quantile_score, score_bound, standardise
 
 
 @dataclass(frozen=True, eq=False)
 class Remainders:
-    """Standardised columns z, less the part of each that the design explains.
+    """Standardised columns z, less the part of each that the design explains, and 0 where one is missing.
 
-    A row has the weight w = min(1, radius / |z|, cap / |z^2|), with z squared entry by entry. So
-    |w z| <= radius and |w z^2| <= cap.
+    A row has the weight w = min(1, radius / |z|), so |w z| <= radius.
     """
 
     columns: Indices
     centre: Floats
     scale: Floats
-    explained: Floats
+    explained: Floats | None
     radius: float
-    cap: float
 
-    def apply(self, block: Block, predictor: Predictor) -> tuple[Array, Array]:
-        """Return z and w for the predictor's design. Do not write to them."""
+    @property
+    def size(self) -> int:
+        return len(self.columns)
+
+    def apply(self, block: Block, predictor: Predictor) -> tuple[Array, Array, Array]:
+        """Return z, w and z squared entry by entry, for the predictor's design. Do not write to them."""
         return block.remembered("remainders", (self, predictor), lambda: self._weigh(block, predictor))
 
-    def _weigh(self, block: Block, predictor: Predictor) -> tuple[Array, Array]:
-        xp, z = block.xp, standardise(block, self.columns, self.centre, self.scale)
-        z -= (block.constant(self.explained.T) @ predictor.design(block).T).T  # laid out by column, like z
+    def _weigh(self, block: Block, predictor: Predictor) -> tuple[Array, Array, Array]:
+        z, missing = standardise(block, self.columns, self.centre, self.scale)
+        if self.explained is not None:
+            z -= predictor.design(block) @ block.constant(self.explained)
+            z[missing] = 0
         squares = z * z
-        long, heavy = xp.sqrt(squares.sum(1)), xp.sqrt(xp.einsum("ij,ij->i", squares, squares))
-        return z, xp.minimum(self.radius / long, self.cap / heavy).clip(0, 1)
+        return z, block.zero_if_missing(self.radius / block.xp.sqrt(squares.sum(1))).clip(0, 1), squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +47,16 @@ class _OfRemainders(Statistic):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.remainders.columns.shape
+        return (self.remainders.size,)
 
     @property
     def width(self) -> int:
-        return len(self.remainders.columns) + len(self.predictor.columns)
+        return self.remainders.size + len(self.predictor.columns)
 
     def parts(self, block: Block) -> tuple[Array, Array, Array]:
-        """Return z, w and the residuals."""
-        return *self.remainders.apply(block, self.predictor), self.predictor.residuals(block)
+        """Return z, the weight times the mass, and z squared."""
+        z, weights, squares = self.remainders.apply(block, self.predictor)
+        return z, weights * self.predictor.masses(block), squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,65 +67,90 @@ class WideScores(_OfRemainders):
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(l2=2 * max(self.quantile, 1 - self.quantile) * self.remainders.radius)
-
-    def block_sum(self, block: Block) -> Array:
-        z, weights, residuals = self.parts(block)
-        return (weights * quantile_score(block, residuals, self.quantile)) @ z
-
-
-@dataclass(frozen=True, eq=False)
-class WideSquares(_OfRemainders):
-    """The sum of (w z)^2 over rows with a response. Terms are non-negative, with norm at most cap."""
-
-    @property
-    def sensitivity(self) -> Sensitivity:
-        return Sensitivity(l2=math.sqrt(2) * self.remainders.cap)
+        return Sensitivity(l2=2 * score_bound(self.quantile) * self.remainders.radius)
 
     def block_sum(self, block: Block) -> Array:
         z, weights, _ = self.parts(block)
-        return (weights**2 * block.answered) @ (z * z)
+        return (weights * quantile_score(block, self.predictor.residuals(block), self.quantile)) @ z
 
 
 @dataclass(frozen=True, eq=False)
 class WideCurvature(_OfRemainders):
-    """The sum of H_h(residual) w z^2. Terms are non-negative, with norm at most cap H(0) / h."""
+    """The sum of w z^2, entry by entry, over the rows whose residual lies within `window` of zero.
 
-    kernel: str
-    bandwidth: float
+    Each row's non-negative term is shortened to `cap`, so two of them differ by at most sqrt(2) cap.
+    """
+
+    window: float
+    cap: float
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(l2=math.sqrt(2) * self.remainders.cap * kernel_peak(self.kernel) / self.bandwidth)
+        return Sensitivity(l2=math.sqrt(2) * self.cap)
 
     def block_sum(self, block: Block) -> Array:
-        z, weights, residuals = self.parts(block)
-        return (weights * block.zero_if_missing(kernel_weights(self.kernel, residuals, self.bandwidth))) @ (z * z)
+        _, weights, squares = self.remainders.apply(block, self.predictor)
+        near = abs(self.predictor.residuals(block)) <= self.window
+        return self.predictor.masses(block)[near] @ _shortened(block, squares[near] * weights[near][:, None], self.cap)
+
+
+@dataclass(frozen=True, eq=False)
+class WideVariance(_OfRemainders):
+    """The sum over units of g^2, entry by entry, where g is the unit's part of `WideScores`. Terms are capped as above."""
+
+    quantile: float
+    cap: float
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(l2=math.sqrt(2) * self.cap)
+
+    def block_sum(self, block: Block) -> Array:
+        z, weights, _ = self.parts(block)
+        g = block.by_unit(
+            z * (weights * quantile_score(block, self.predictor.residuals(block), self.quantile))[:, None]
+        )
+        return _shortened(block, g * g, self.cap).sum(0)
+
+
+@dataclass(frozen=True, eq=False)
+class WideLengths(_OfRemainders):
+    """A curve that crosses zero at a quantile of the rows' lengths |z|. A row adds -level, 0 or 1 - level."""
+
+    edges: Floats
+    level: float
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(entry=1.0)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return 1, len(self.edges)
+
+    def block_sum(self, block: Block) -> Array:
+        within = self.remainders.apply(block, self.predictor)[2].sum(1) <= block.constant(self.edges**2)[:, None]
+        return ((block.floats(within) - self.level) @ self.predictor.masses(block))[None]
+
+
+def _shortened(block: Block, terms: Array, cap: float) -> Array:
+    return terms * (cap / block.xp.sqrt(block.xp.einsum("ij,ij->i", terms, terms))).clip(0, 1)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class CrossMoments(_OfRemainders):
-    """The sum of v u (z, u)', for the whitened design u, with v the product of both weights.
-
-    Its norm is at most sqrt((radius of u times radius of z)^2 + (cap of u)^2). Solving its last
-    columns into its first regresses each z on the design.
-    """
+    """The sum of u z' for the whitened design u, times both weights. Its terms' norm is at most both radii's product."""
 
     weighting: Weighting
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(l2=2 * math.hypot(self.weighting.radius * self.remainders.radius, self.weighting.cap))
+        return Sensitivity(l2=2 * self.weighting.radius * self.remainders.radius)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        size = len(self.weighting.whitener)
-        return size, len(self.remainders.columns) + size
+        return self.weighting.size, self.remainders.size
 
     def block_sum(self, block: Block) -> Array:
-        (z, z_weights), (u, u_weights) = (
-            self.remainders.apply(block, self.predictor),
-            self.weighting.apply(block, self.predictor),
-        )
-        weighted = u.T * (z_weights * u_weights)
-        return block.xp.concat([weighted @ z, weighted @ u], axis=1)
+        (z, z_weights, _), (u, u_weights, _) = self.parts(block), self.weighting.apply(block, self.predictor)
+        return (u.T * (z_weights * u_weights)) @ z

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dpqr_torch import statistics
+from dpqr_torch.errors import InputError
 from dpqr_torch.statistics import Rows, Statistic
 from dpqr_torch.statistics.base import compute_all
 from dpqr_torch.statistics.rows import Floats
@@ -27,8 +28,13 @@ def encode(queries: Sequence[Statistic]) -> str:
 
 
 def decode(text: str) -> list[Statistic]:
-    queries: list[Statistic] = json.loads(text, object_hook=_from_json)
-    return queries
+    try:
+        queries = json.loads(text, object_hook=_from_json)
+        if isinstance(queries, list) and all(isinstance(query, Statistic) for query in queries):
+            return queries
+    except (KeyError, TypeError, ValueError, OverflowError, RecursionError):
+        pass
+    raise InputError("the request names a statistic that this version does not have, or is malformed")
 
 
 def answer(queries: Sequence[Statistic], rows: Rows) -> Floats:

@@ -15,9 +15,9 @@ from statistics import NormalDist
 import numpy as np
 
 from dpqr_torch.privacy.gate import ROUNDING_MARGIN, Noisy
-from dpqr_torch.protocol.curvature import floored
-from dpqr_torch.protocol.inference.context import Debiased, Level
-from dpqr_torch.protocol.study import Rounds
+from dpqr_torch.protocol.fit.curvature import floored
+from dpqr_torch.protocol.inference.estimates import Estimates
+from dpqr_torch.protocol.study import Rounds, Study
 from dpqr_torch.statistics import BootstrapTerms, Predictor, Remainders, Weighting
 from dpqr_torch.statistics.rows import Floats
 
@@ -45,30 +45,37 @@ def lead_site(sites: Mapping[str, int]) -> str:
 
 
 def choose_bootstrap(
-    level: Level, predictor: Predictor, parts: Sequence[Weighting | Remainders], form: str, share: float
+    study: Study,
+    quantile: float,
+    predictor: Predictor,
+    parts: Sequence[Weighting | Remainders],
+    form: str,
+    share: float,
 ) -> Bootstrap | None:
     """Return the form asked for, or for "auto" the one that suits the sites, unless noise would drown it."""
-    sites, study = level.study.sites, level.study
+    if not parts:
+        return None
+    sites, variance = study.sites, quantile * (1 - quantile) * study.mass / (study.units * study.evenness)
     forms = [form] if form != "auto" else ["m-grad", "n+m-1-grad"][len(sites) < MANY_SITES :]
     for name in forms:
         lead = None if name == "m-grad" else lead_site(sites)
         sizes = np.array([rows for site, rows in sites.items() if site != lead])
-        least = max(1, int(np.median(sizes))) if len(sizes) else study.rows
+        least = max(1, int(np.median(sizes))) if len(sizes) else study.units
         weights = np.minimum(sizes / least, 1)  # a site smaller than the median one counts for less
-        limit = 2 * math.sqrt(level.score_variance) * math.hypot(*(part.radius for part in parts))
-        statistic = BootstrapTerms(predictor, list(parts), level.quantile, lead, least, limit)
+        limit = 2 * math.sqrt(variance) * math.hypot(*(part.radius for part in parts))
+        statistic = BootstrapTerms(predictor, list(parts), quantile, lead, least, limit)
         lead_rows = 0 if lead is None else sites[lead]
         terms = lead_rows + weights.sum()
-        noise = ROUNDING_MARGIN * statistic.sensitivity.l2 * study.rows / study.resolution(share)
-        useful = not study.gate.ledger.private or noise < _USEFUL_NOISE * terms * level.score_variance
+        noise = ROUNDING_MARGIN * statistic.sensitivity.l2 * study.mass / study.resolution(share)
+        useful = not study.gate.ledger.private or noise < _USEFUL_NOISE * terms * variance
         if useful and terms >= _LEAST_TERMS and 1 < statistic.shape[0] <= _LARGEST:
             return Bootstrap(name, statistic, terms, lead_rows + weights @ sizes)
     return None
 
 
-def release_terms(level: Level, bootstrap: Bootstrap, share: float) -> Rounds[Noisy]:
+def release_terms(study: Study, bootstrap: Bootstrap, share: float) -> Rounds[Noisy]:
     yield [bootstrap.statistic]
-    return level.study.gate.gaussian(bootstrap.statistic, share, f"{bootstrap.form} bootstrap")
+    return study.symmetric(bootstrap.statistic, share, f"{bootstrap.form} bootstrap")
 
 
 def sidak(alpha: float, count: int) -> float:
@@ -76,11 +83,11 @@ def sidak(alpha: float, count: int) -> float:
     return -NormalDist().inv_cdf(-math.expm1(math.log1p(-alpha) / max(count, 1)) / 2)
 
 
-def critical_value(found: Sequence[Debiased], bootstrap: Bootstrap | None, terms: Noisy | None, alpha: float) -> float:
+def critical_value(found: Sequence[Estimates], bootstrap: Bootstrap | None, terms: Noisy | None, alpha: float) -> float:
     """Simulate the studentised maximum, and keep the answer between the pointwise value and Sidak's."""
     from scipy.linalg import block_diag
 
-    usable = np.concatenate([[position not in part.reasons for position in part.positions] for part in found])
+    usable = np.array([position not in part.reasons for part in found for position in part.positions], bool)
     count = int(usable.sum())
     if count <= 1 or (terms is None and any(part.loadings.ndim == 1 for part in found)):
         return sidak(alpha, count)
@@ -91,9 +98,9 @@ def critical_value(found: Sequence[Debiased], bootstrap: Bootstrap | None, terms
     sampling = block_diag(*(square(part.sampling) for part in found))
     if bootstrap is not None and terms is not None:
         sampling = _updated(sampling, bootstrap, terms, np.concatenate([part.drift for part in found]))
-    noise = np.concatenate([np.full(len(part.sampling), part.noise) for part in found])
+    noise = np.concatenate([part.noise for part in found])
     loadings = block_diag(*(square(part.loadings) for part in found))[usable]
-    extra = np.concatenate([part.extra for part in found])[usable]
+    extra = np.concatenate([part.allowance for part in found])[usable]
     correlation = _correlation(loadings @ (sampling + np.diag(noise)) @ loadings.T + np.diag(extra))
 
     factor = np.linalg.cholesky(floored(correlation, 1e-9))
@@ -107,11 +114,11 @@ def critical_value(found: Sequence[Debiased], bootstrap: Bootstrap | None, terms
 
 def _updated(sampling: Floats, bootstrap: Bootstrap, terms: Noisy, drift: Floats) -> Floats:
     """Give the scores the bootstrap's correlations, as far as these differ by more than their own error."""
-    centred = (terms.value + terms.value.T) / 2 - bootstrap.drift_weight * np.outer(drift, drift)
+    centred = terms.value - bootstrap.drift_weight * np.outer(drift, drift)
     sizes = np.maximum(np.diag(centred), 0.05 * np.median(np.diag(terms.value)) + terms.sd + 1e-300)
     np.fill_diagonal(centred, sizes)
     measured, prior = _correlation(centred).clip(-1, 1), _correlation(sampling)
-    error = (1 - measured**2) ** 2 / bootstrap.terms + terms.sd**2 / (2 * np.outer(sizes, sizes))
+    error = (1 - measured**2) ** 2 / bootstrap.terms + terms.sd**2 / np.outer(sizes, sizes)
     np.fill_diagonal(error, 0)
     gain = max(0.0, 1 - error.sum() / max(np.sum((measured - prior) ** 2), 1e-300))
     deviations = np.sqrt(np.diag(sampling))

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpqr_torch.errors import InputError
+from dpqr_torch.protocol.fit.working import WorkingFit
+from dpqr_torch.schema import layout_of
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import listing, repeated
-from dpqr_torch.statistics import Predictor
 from dpqr_torch.statistics.rows import Floats, Indices
 
 INTERCEPT = "intercept"
@@ -23,21 +24,35 @@ class Target:
     name: str
     intercept: float
     slopes: Mapping[int, float]
+    contrast: bool = False
 
-    def on(self, predictor: Predictor) -> Floats:
-        """Return the weights on the predictor's standardised coefficients that give this in the data's units."""
-        weights = np.array([self.slopes.get(column, 0.0) for column in predictor.columns])
-        return np.r_[self.intercept, (weights - self.intercept * predictor.centre) / predictor.scale]
+    def on(self, fit: WorkingFit) -> Floats:
+        """Return the weights on the fit's standardised coefficients that give this in the data's units."""
+        weights = np.array([self.slopes.get(column, 0.0) for column in fit.predictor.columns])
+        return np.r_[self.intercept, (weights - self.intercept * fit.centre) / fit.predictor.scale]
+
+    def of(self, intercept: float, slopes: Floats) -> float:
+        """Return its value for coefficients in the data's units."""
+        return float(
+            self.intercept * intercept + sum(weight * slopes[column] for column, weight in self.slopes.items())
+        )
 
 
 @dataclass(frozen=True)
 class Request:
-    """The targets as declared before the fit. `named` holds positions, with -1 for the intercept."""
+    """The targets as declared before the fit.
+
+    `named` holds positions, with -1 for the intercept. `categories` holds those of each category's
+    levels, and `whole` those that must be estimated together: of a contrast, or of a category that
+    was asked for by its name.
+    """
 
     names: Sequence[str]
     named: Sequence[int]
     selected: bool
     contrasts: Sequence[Target]
+    categories: Mapping[str, Sequence[int]]
+    whole: Indices
 
     @classmethod
     def of(cls, settings: Settings, names: Sequence[str]) -> Request | None:
@@ -64,12 +79,24 @@ class Request:
                 int(key) if str(key).isdigit() and key not in position else key for key in terms
             ]  # JSON's keys are text
             weights = dict(zip(find(f"the contrast {name!r}", keys), terms.values(), strict=True))
-            contrasts.append(Target(name, weights.pop(-1, 0.0), weights))
+            contrasts.append(Target(name, weights.pop(-1, 0.0), weights, contrast=True))
+        categories: dict[str, list[int]] = {}
+        for index, term in enumerate(layout_of(settings.schema).terms):
+            if len(term.factors) == 1 and term.factors[0][1] is not None:
+                categories.setdefault(term.factors[0][0], []).append(index)
+        whole = [column for target in contrasts for column in target.slopes]
         if isinstance(asked, str):
             named = list(range(-1, len(names) if asked == "all" else 0))
         else:
-            named = sorted(find("inference", asked or ()))
-        return cls(names, named, asked == "selected", contrasts)
+            levels = [index for term in asked or () if term not in position for index in categories.get(str(term), ())]
+            others = [term for term in asked or () if term in position or term not in categories]
+            named, whole = sorted({*find("inference", others), *levels}), whole + levels
+        return cls(names, named, asked == "selected", contrasts, categories, np.unique(np.array(whole, np.intp)))
+
+    @property
+    def columns(self) -> Indices:
+        """The columns that the declared targets need."""
+        return np.union1d(np.array([column for column in self.named if column >= 0], np.intp), self.whole)
 
     def targets(self, support: Indices) -> list[Target]:
         """Return the coefficients in column order, the intercept first, and then the contrasts."""

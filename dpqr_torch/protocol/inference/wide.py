@@ -1,7 +1,4 @@
-"""Debiased estimates of more columns than a block can hold.
-
-Each is adjusted for the support alone, so other columns outside the support are taken to be zero.
-"""
+"""Debiased estimates of more columns than a block can hold. Each is adjusted for the block alone."""
 
 from __future__ import annotations
 
@@ -10,113 +7,115 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpqr_torch.protocol.curvature import clipping_radius, floored, weighting_for
-from dpqr_torch.protocol.inference.context import SHAKY, TOO_FAR, TOO_LITTLE, Debiased, Level, allowance
-from dpqr_torch.protocol.inference.precision import Precision
-from dpqr_torch.protocol.study import Rounds
-from dpqr_torch.statistics import CrossMoments, Predictor, Remainders, WideCurvature, WideScores, WideSquares
+from dpqr_torch.privacy.gate import Noisy
+from dpqr_torch.protocol import budget
+from dpqr_torch.protocol.fit.curvature import clipping_radius, towards
+from dpqr_torch.protocol.fit.quantiles import tail_of, widest_mass
+from dpqr_torch.protocol.fit.working import WorkingFit
+from dpqr_torch.protocol.inference import estimates
+from dpqr_torch.protocol.inference.estimates import Estimates
+from dpqr_torch.protocol.inference.variance import ALIGNMENT
+from dpqr_torch.protocol.scaling.scales import Scales
+from dpqr_torch.protocol.study import Purse, Rounds, Study
+from dpqr_torch.statistics import CrossMoments, Remainders, WideCurvature, WideLengths, WideScores, WideVariance
 from dpqr_torch.statistics.rows import Floats, Indices
+from dpqr_torch.statistics.terms import score_bound
 
-_SCORE_PART = 0.76
-_CURVATURE_PART = 0.14
-_VISIBLE = 3.0  # noise deviations
-_LARGEST_LEAK = 0.45
+_VISIBLE = 3.0  # noise deviations at which a correlation with the block counts
+_LARGEST_LEAK = 0.45  # the noise on such a correlation, beyond which a copy of a block's column could hide
+_LENGTHS = 2.0 ** np.arange(-1, 4, 1 / 16)  # in typical row lengths
+_CLIPPED = 0.02  # the share of the rows that the radius may clip
+_REACH = 4.0  # a column that reaches further is scaled down, so that its far rows are not capped
 
 
 @dataclass(frozen=True)
 class Adjustment:
-    """What to subtract from the wide columns. `leak` is the noise on a correlation with the design."""
+    """What to subtract from the columns. `expected` is each remainder's mean square, and `leak` the noise on a
+    correlation with the block."""
 
     remainders: Remainders
+    expected: Floats
     leak: float
 
 
-def _unadjusted(level: Level, columns: Indices, design_size: int, share: float) -> Remainders:
-    size, scaling = len(columns), level.scaling
-    radius = max(1.0, clipping_radius(level.study, 4 * size, level.quantile, share))
-    explained = np.zeros((design_size, size))
-    bounds = radius * math.sqrt(size), radius**2 * math.sqrt(3.5 * size)
-    return Remainders(columns, scaling.centre[columns], scaling.scale[columns], explained, *bounds)
-
-
-def adjust_for_support(level: Level, columns: Indices, share: float) -> Rounds[Adjustment]:
-    """Regress each column on the support, and keep the coefficients that stand out from the noise."""
-    fit, size = level.fit, len(level.fit.gram)
-    plain = _unadjusted(level, columns, size, share)
-    weighting = weighting_for(fit.gram, clipping_radius(level.study, size * len(columns), level.quantile, share))
+def adjust(
+    study: Study, scales: Scales, fit: WorkingFit, quantile: float, columns: Indices, purse: Purse
+) -> Rounds[Adjustment]:
+    """Regress each column on the block, keeping what stands out from the noise, and find a radius that clips few rows."""
+    lift = np.maximum(scales.reach[columns] / _REACH, 1)
+    typical, for_moments = math.sqrt(np.sum(lift**-2)), purse.part(budget.WIDE_ADJUSTMENT)
+    radius = clipping_radius(study, len(fit.gram) * len(columns), quantile, for_moments)
+    plain = Remainders(columns, scales.centre[columns], scales.scale[columns] * lift, None, max(radius, 1) * typical)
+    weighting = replace(fit.moments.weighting(radius), cap=math.inf)
     moments = CrossMoments(fit.predictor, plain, weighting)
-    yield [moments]
-    noisy = level.study.gate.gaussian(moments, share, "regress the other columns on the support")
-    cross, own = np.split(noisy.value, [len(columns)], axis=1)
-    unit = max(np.trace(own) / size, 0.2 * level.study.rows)
-    own = (own + own.T) / 2
-    own = np.where(abs(own - unit * np.eye(size)) > _VISIBLE * noisy.sd, own, unit * np.eye(size))
-    cross = np.where(abs(cross) > _VISIBLE * noisy.sd, cross, 0.0)
-    explained = weighting.whitener.T @ np.linalg.solve(floored(own, noisy.sd), cross)
-    return Adjustment(replace(plain, explained=explained), noisy.sd / unit)
-
-
-def adjust_by_precision(level: Level, precision: Precision, columns: Indices, share: float) -> Adjustment:
-    """Take each column's regression on the others from its row of the full precision matrix."""
-    own = 1 + np.argmax(precision.predictor.columns[:, None] == columns, axis=0)
-    explained = -(precision.inverse[own] / np.diag(precision.inverse)[own, None]).T
-    explained[own, np.arange(len(own))] = 0
-    return Adjustment(replace(_unadjusted(level, columns, len(explained), share), explained=explained), precision.leak)
-
-
-def on_design(adjustment: Adjustment, predictor: Predictor) -> Remainders:
-    """Return the remainders for a design that begins with the one they were made for."""
-    explained = adjustment.remainders.explained
-    return replace(
-        adjustment.remainders, explained=np.pad(explained, ((0, len(predictor.coefficients) - len(explained)), (0, 0)))
+    lengths = WideLengths(fit.predictor, plain, typical * _LENGTHS, 1 - _CLIPPED)
+    yield [moments, lengths]
+    cross, sd = study.gate.gaussian(moments, for_moments, "regress the other columns on the block")
+    cell = study.gate.crossing(
+        lengths, purse.part(budget.WIDE_LENGTHS), "how far the rows reach", -4 * np.log(_LENGTHS)
     )
 
+    total = study.mass * min(1, 0.9 * weighting.radius / np.linalg.norm(weighting.whitener @ fit.moments.colour))
+    cross = np.linalg.solve(weighting.whitener, np.where(abs(cross) > _VISIBLE * sd, cross, 0.0)) / total
+    explained = np.linalg.solve(fit.gram, cross)
+    expected = np.maximum(lift**-2 - np.sum(cross * explained, axis=0), 0.1 * lift**-2)
+    reach = typical * max(_LENGTHS[cell[0]], clipping_radius(study, 4 * len(columns), quantile, purse.left))
+    return Adjustment(replace(plain, explained=explained, radius=reach), expected, sd / total)
 
-def debias_wide(
-    level: Level, predictor: Predictor, adjustment: Adjustment, positions: Indices, share: float
-) -> Rounds[Debiased]:
-    gate, rows, remainders = level.study.gate, level.study.rows, on_design(adjustment, predictor)
-    scores = WideScores(predictor, remainders, level.quantile)
-    curvatures = WideCurvature(predictor, remainders, level.kernel, level.bandwidth)
-    squares = WideSquares(predictor, remainders)
-    yield [scores, curvatures, squares]
-    score = gate.gaussian(
-        scores, _SCORE_PART * share, f"debiasing scores of the other columns at quantile {level.quantile:g}"
-    )
-    slope = gate.gaussian(curvatures, _CURVATURE_PART * share, "curvature of the other columns")
-    spread = gate.gaussian(squares, (1 - _SCORE_PART - _CURVATURE_PART) * share, "variance of the other columns")
 
-    second = np.maximum(
-        _pooled(spread.value, np.full(len(positions), np.median(spread.value)), spread.sd), 1e-12 * rows
+def correct_wide(
+    study: Study,
+    fit: WorkingFit,
+    quantile: float,
+    adjustment: Adjustment,
+    positions: Indices,
+    omitted: float,
+    share: float,
+) -> Rounds[Estimates]:
+    purse, remainders, expected = Purse(share), adjustment.remainders, adjustment.expected
+    mass, variance = widest_mass(quantile), quantile * (1 - quantile)
+    cap = remainders.radius**2 * math.sqrt(3 / remainders.size)  # the length of z^2 for a normal row at the radius
+    scores = WideScores(fit.predictor, remainders, quantile)
+    curvatures = WideCurvature(fit.predictor, remainders, mass / (2 * fit.density), cap)
+    variances = WideVariance(fit.predictor, remainders, quantile, cap * score_bound(quantile) ** 2)
+    yield [scores, curvatures, variances]
+    slope = study.gate.gaussian(curvatures, purse.part(budget.WIDE_CURVATURE), "curvature of the other columns")
+    spread = study.gate.gaussian(variances, purse.part(budget.WIDE_VARIANCE), "variance of the other columns")
+    score = study.gate.gaussian(
+        scores, purse.empty(), f"debiasing scores of the other columns at quantile {quantile:g}"
     )
-    ratio = max(slope.value.sum() / second.sum(), 0.3 * level.density)
-    slope_sd = np.hypot(slope.sd, np.sqrt(3 * ratio * second / (2 * level.window)))
-    curvature = np.maximum(_pooled(slope.value, ratio * second, slope_sd), 1e-12 * rows * level.density)
-    # A correlation with the support that the noise hides would make the curvature smaller than it looks.
-    curvature *= 1 - min(2 * adjustment.leak, 0.9) ** 2
 
-    step = score.value / curvature
-    noise_length = np.sqrt(score.sd**2 + level.score_variance * second) / curvature
-    length = np.maximum(abs(step) - _VISIBLE * noise_length, 0) * np.sqrt(second / rows)
-    bent, too_far = allowance(step, length, level)
-    leaked = adjustment.leak**2 * level.fit_error * (rows * ratio / curvature) ** 2
-    found = Debiased(
-        positions,
-        step / remainders.scale,
-        1 / (curvature * remainders.scale),
-        level.score_variance * second,
-        score.sd**2,
-        (bent + leaked) / remainders.scale**2,
-        score.value / rows,
-    )
-    faint = second < np.maximum(spread.sd / (1.5 * SHAKY), 1e-9 * rows)
-    found.reasons.update(dict.fromkeys(positions[too_far].tolist(), TOO_FAR))
-    found.reasons.update(dict.fromkeys(positions[faint | (adjustment.leak > _LARGEST_LEAK)].tolist(), TOO_LITTLE))
+    sampling, _ = _pooled(spread, expected * variance * study.mass / study.evenness, 3 / study.size)
+    inside, shaky = _pooled(slope, expected * mass * study.mass, 3 / (mass * study.size))
+    # A correlation with the block that the noise hides would make the curvature smaller than it looks.
+    curvature = inside / (2 * curvatures.window) * (1 - min(2 * adjustment.leak, 0.9) ** 2)
+    step, deviation = score.value / curvature, np.sqrt(score.sd**2 + sampling) / curvature
+    clear = np.maximum(abs(step) - _VISIBLE * deviation, 0)
+    bend = clear * np.sqrt(expected) * fit.density / tail_of(quantile)
+    astray = fit.astray + len(fit.gram) * variance / (study.size * fit.density**2)
+    pull = study.mass * fit.density / curvature
+    allowance = (shaky * clear) ** 2 + (step * bend**2) ** 2
+    allowance += (adjustment.leak**2 * astray + (ALIGNMENT * omitted) ** 2 * expected) * pull**2
+    found = Estimates(
+        positions, step / remainders.scale, 1 / (curvature * remainders.scale), sampling, np.full(len(step), score.sd**2),
+        allowance / remainders.scale**2, score.value / study.units,
+    )  # fmt: skip
+    found.reasons.update(dict.fromkeys(positions[bend > estimates.LONGEST_STEP].tolist(), estimates.TOO_FAR))
+    faint = (shaky > estimates.SHAKY) | (adjustment.leak > _LARGEST_LEAK)
+    found.reasons.update(dict.fromkeys(positions[faint].tolist(), estimates.TOO_LITTLE))
     return found
 
 
-def _pooled(noisy: Floats, expected: Floats, sd: Floats | float) -> Floats:
-    """Shrink towards the expected values, but never by more than the noise could explain."""
-    surprise = noisy - expected
-    gain = max(0.0, 1 - float(np.mean(np.square(sd)) / (np.mean(surprise**2) + 1e-300)))
-    return noisy - np.clip((1 - gain) * surprise, -1.5 * sd, 1.5 * sd)
+def _pooled(released: Noisy, expected: Floats, chance: float) -> tuple[Floats, Floats]:
+    """Weigh each entry against a common multiple of its expected value. Also return its relative error.
+
+    `chance` is an entry's relative sampling variance.
+    """
+    expected = expected * max(released.value.sum() / expected.sum(), 0.3)
+    noise = released.sd**2 + chance * expected**2
+    prior = (
+        max(float(np.median((released.value - expected) ** 2 - 0.455 * noise) / np.median(expected**2) / 0.455), 0.1**2)
+        * expected**2
+    )
+    pooled = np.maximum(towards(expected, released.value, prior, noise), 1e-6 * expected)
+    return pooled, np.sqrt(prior * noise / (prior + noise)) / pooled

@@ -1,0 +1,80 @@
+"""A run of Newton steps on a fixed set of columns: how many there are, and what each may spend."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpqr_torch.protocol import budget
+from dpqr_torch.protocol.fit.curvature import clipping_radius
+from dpqr_torch.protocol.fit.newton import Step, checked, newton_step, resolves_hessian
+from dpqr_torch.protocol.fit.thresholding import Cut, threshold
+from dpqr_torch.protocol.fit.working import WorkingFit
+from dpqr_torch.protocol.study import Purse, Rounds, Study
+from dpqr_torch.statistics.rows import Floats
+
+_STEP_RESOLUTION = 60  # for each coefficient; two steps more are taken each time that the budget doubles this
+_RISE = 1.5  # a step gets this many times the share of the one before, whose error it mends
+_FALL = 0.8  # the Gram matrix serves all later steps, so its shares fall
+_AMPLE = 3000  # the resolution for each coefficient, or each site, from which every step measures it anew
+_CUTS = (0.6, 0.8, 1.0)  # the strictness of the last three steps
+_CARRY_RADII = (1.1, 1.8)  # in typical row lengths, at the first step and the last
+
+
+@dataclass(frozen=True)
+class Descent:
+    """Refines a sparse fit, with thresholding by `cut` in the last steps.
+
+    With `carrying`, it brings a fit near the unclipped solution instead, for inference. The Gram
+    matrix is then known, there are more steps, and the radius widens as they go.
+    """
+
+    cut: Cut | None
+    carrying: bool = False
+
+    def run(self, study: Study, fit: WorkingFit, quantile: float, share: float, rounds: int) -> Rounds[WorkingFit]:
+        purse, fresh = Purse(share), fit.fresh > 0
+        plenty = max(study.resolution(share, len(fit.gram)) / _STEP_RESOLUTION, 1)
+        checks = rounds > 3 and not self.carrying
+        count = max(1, min(2 + int(2 * math.log2(plenty)) + 2 * fresh + 3 * self.carrying, rounds - checks))
+        last_check = purse.part(budget.LAST_CHECK * (count < rounds and not self.carrying))
+        for index, shares in enumerate(self._shares(study, fit, quantile, purse, count).T):
+            radius = clipping_radius(replace(study, mass=fit.mass), len(fit.gram), quantile, share)
+            radius = max(radius, self.carrying * float(np.interp(index + 1, [1, max(count, 2)], _CARRY_RADII)))
+            fit = yield from newton_step(study, fit, quantile, Step(radius, *shares))
+            if self.cut and count - index <= len(_CUTS) and (index or count < 3 or not fresh):
+                cut = replace(self.cut, strictness=self.cut.strictness * _CUTS[index - count])
+                fit, _ = threshold(study, fit, quantile, cut)
+        return (yield from checked(study, fit, quantile, radius, Purse(last_check))) if last_check else fit
+
+    def _shares(self, study: Study, fit: WorkingFit, quantile: float, purse: Purse, count: int) -> Floats:
+        """Return, for each step, the shares of `Step` in their order."""
+        order, size = np.arange(count), len(fit.gram)
+
+        def spread(pattern: Floats, part: float) -> Floats:
+            return pattern * (purse.part(part) / pattern.sum() if part and pattern.any() else 0)
+
+        early = (order < max(2, count // 2)) | (study.resolution(purse.size, size) > _AMPLE)
+        falling = early * _FALL**order * (not self.carrying)
+        grams = spread(falling, budget.GRAM_NEW if fit.fresh else budget.GRAM_KNOWN)
+        late, part = (
+            1.0 * (order >= count // 2 - 1) * (order < count - 1),
+            budget.CARRY_HESSIAN if self.carrying else budget.HESSIAN,
+        )
+        if not (late.any() and resolves_hessian(study, size, quantile, part * purse.size / late.sum() / 10)):
+            late *= order % 2 == 0
+        hessians = spread(
+            late, part * (late.any() and resolves_hessian(study, size, quantile, part * purse.size / late.sum()))
+        )
+
+        sites = fit.site_doubt is not None
+        levels = np.bincount([count // 3, 2 * count // 3, count - 1], [1, 1, 3], count)
+        levels += study.resolution(purse.size) > _AMPLE * len(study.sites)
+        levels, centres = (
+            spread(levels, sites * budget.SITE_LEVELS),
+            spread(falling * (order < 2), sites * budget.SITE_CENTRES),
+        )
+        rising = _RISE ** (order * min(1, 6 / count))
+        return np.array([rising * purse.empty() / rising.sum(), grams, hessians, levels, centres])

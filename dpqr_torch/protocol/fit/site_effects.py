@@ -1,0 +1,125 @@
+"""An intercept for each site.
+
+The columns are centred within each site, so a slope's score hardly feels an error in a site's level.
+A unit lies at one site, so all sites' levels cost one release together, and so do their centres.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpqr_torch.protocol.fit.curvature import towards
+from dpqr_torch.protocol.fit.quantiles import RESOLVED, shift_grid, tail_of
+from dpqr_torch.protocol.fit.working import NORMAL_PEAK, SiteDoubt, WorkingFit
+from dpqr_torch.protocol.study import Rounds, Study
+from dpqr_torch.statistics import SiteMeans, SiteRanks, SiteTerms, Statistic
+from dpqr_torch.statistics.rows import Floats
+
+_RADIUS = 1.1  # for the centres, in typical row lengths
+_CAUTION = (
+    4.0  # shrinkage assumes this many times the variance between sites that it sees: shrinking leaves confounding
+)
+_CELLS = 600
+
+
+@dataclass(frozen=True)
+class SiteUpdate:
+    """One round's releases about the sites: their levels, their centres, both or neither."""
+
+    ranks: SiteRanks | None = None
+    means: SiteMeans | None = None
+    for_levels: float = 0.0
+    for_centres: float = 0.0
+
+    @classmethod
+    def of(cls, fit: WorkingFit, quantile: float, for_levels: float, for_centres: float) -> SiteUpdate:
+        sites, doubt = fit.predictor.sites, fit.site_doubt
+        if sites is None or doubt is None:
+            return cls()
+        scale = NORMAL_PEAK / fit.density
+        edges = shift_grid(scale / 20, max(scale, math.sqrt(doubt.levels.max())), _CELLS)
+        ranks = SiteRanks(fit.predictor, sites.names, edges, quantile) if for_levels else None
+        means = SiteMeans(fit.predictor, fit.moments.weighting(_RADIUS), sites.names) if for_centres else None
+        return cls(ranks, means, for_levels, for_centres)
+
+    @property
+    def queries(self) -> list[Statistic]:
+        return [query for query in (self.ranks, self.means) if query]
+
+    def release(self, study: Study, fit: WorkingFit, stepped: bool) -> WorkingFit:
+        """Return the fit with its new levels and centres. If it has `stepped`, its intercept has made their common move."""
+        sites, doubt, common = fit.predictor.sites, fit.site_doubt, 0.0
+        if sites is None or doubt is None or not self.queries:
+            return fit
+        if self.ranks:
+            shifts, doubt = self._levels(study, fit, self.ranks, doubt)
+            sites = replace(sites, levels=sites.levels + shifts - stepped * (doubt.shares @ shifts))
+        if self.means:
+            shifts, doubt = self._centres(study, fit, self.means, doubt)
+            sites = SiteTerms(sites.names, sites.centres + shifts, sites.levels + shifts @ fit.predictor.coefficients)
+        common = doubt.shares @ sites.levels
+        first = np.eye(len(fit.gram))[0] * common
+        predictor = replace(
+            fit.predictor,
+            coefficients=fit.predictor.coefficients + first,
+            sites=replace(sites, levels=sites.levels - common),
+        )
+        return replace(
+            fit, predictor=predictor, behind=None if fit.behind is None else fit.behind + first, site_doubt=doubt
+        )
+
+    def _levels(self, study: Study, fit: WorkingFit, ranks: SiteRanks, doubt: SiteDoubt) -> tuple[Floats, SiteDoubt]:
+        """Pick a quantile of each site's residuals. A site too small for its noise stays near the others."""
+        tau, edges, scale = ranks.level, ranks.edges, NORMAL_PEAK / fit.density
+        middles = (np.r_[edges[0], edges] + np.r_[edges, edges[-1]]) / 2
+        far = np.maximum(np.sqrt(doubt.levels), scale)[:, None]
+        odds = np.log(np.gradient(middles)) - 3 * np.log1p(abs(middles) / far)  # wide and heavy-tailed
+        found = middles[study.gate.crossing(ranks, self.for_levels, "levels of the sites", odds)]
+
+        resolution = doubt.shares * study.resolution(self.for_levels)
+        noise = (2 / resolution**2 + tau * (1 - tau) / (doubt.shares * study.size)) / fit.density**2
+        common = np.average(found, weights=1 / noise)
+        prior = _CAUTION * _between(found - common, noise)
+        gain = prior / (prior + noise)
+        trusted = (tail_of(tau) * resolution > RESOLVED) & (tail_of(tau) * doubt.shares * study.size > RESOLVED)
+        shifts = np.where(trusted, towards(common, found, prior, noise), common + gain * (found - common))
+        levels = gain**2 * noise + (1 - gain) ** 2 * np.minimum(doubt.levels, prior)
+        unlearnt = doubt.unlearnt * [1 - gain, np.ones(len(gain))]
+        return shifts, replace(doubt, levels=levels, unlearnt=unlearnt, updates=doubt.updates + 1)
+
+    def _centres(self, study: Study, fit: WorkingFit, means: SiteMeans, doubt: SiteDoubt) -> tuple[Floats, SiteDoubt]:
+        released, sd = study.gate.gaussian(means, self.for_centres, "centres of the sites")
+        colour = np.linalg.inv(means.weighting.whitener)
+        sums, expected = released @ colour.T, doubt.shares * fit.mass * fit.moments.mean_weight(means.weighting)
+        totals = np.maximum(towards(expected, sums[:, 0], (expected / 3) ** 2, sd**2 + 1e-300), expected / 100)[:, None]
+        found, noise = sums / totals, (sd / totals) ** 2 * np.sum(colour**2, axis=1) + 1e-30
+        prior = np.array([_between(*each) for each in zip(found.T, noise.T, strict=True)])
+        prior = np.maximum(np.minimum(doubt.centres, _CAUTION * prior), prior - noise.min(0)) * (
+            np.arange(len(prior)) > 0
+        )
+        gain = prior / (prior + noise)
+        unlearnt = doubt.unlearnt * [
+            np.ones(len(gain)),
+            1 - gain[:, 1:].mean(1) if len(colour) > 1 else np.ones(len(gain)),
+        ]
+        return gain * found, replace(doubt, centres=gain * noise, unlearnt=unlearnt)
+
+
+def _between(found: Floats, noise: Floats) -> float:
+    """Return the variance of the true values about zero, plus the standard error of that estimate."""
+    weights = 1 / (noise + np.min(noise) + np.median(found**2)) ** 2
+    weights /= weights.sum()
+    return max(float(weights @ (found**2 - noise)), 0) + math.sqrt(2 * weights**2 @ noise**2)
+
+
+def settled(
+    study: Study, fit: WorkingFit, quantile: float, for_levels: float, for_centres: float
+) -> Rounds[WorkingFit]:
+    """Update the sites in a round of their own. Without site effects it does nothing."""
+    update = SiteUpdate.of(fit, quantile, for_levels, for_centres * (len(fit.gram) > 1))
+    if update.queries:
+        yield update.queries
+    return update.release(replace(study, mass=fit.mass), fit, stepped=False)

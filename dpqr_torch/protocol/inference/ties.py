@@ -1,0 +1,29 @@
+"""Whether the residuals have a density at zero. Without one, a quantile has no normal limit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dpqr_torch.protocol.fit.quantiles import tail_of
+from dpqr_torch.protocol.fit.working import WorkingFit
+from dpqr_torch.protocol.study import Rounds, Study
+from dpqr_torch.statistics import ResidualCounts
+
+_EDGES = 3.0 ** np.arange(-4, 13)  # in half-widths that would hold as many rows as the tail does, at the fit's density
+_CLEAR = 4.0  # deviations of noise and chance
+
+
+def has_ties(study: Study, fit: WorkingFit, quantile: float, share: float) -> Rounds[bool]:
+    """Look for a cluster of residuals at zero, around which there is a gap.
+
+    Under a density, the shell around the middle is twice as wide as the middle. So it holds at least
+    half as much, unless it is running out of the rows that lie further out.
+    """
+    tail = tail_of(quantile)
+    counts = ResidualCounts(fit.predictor, _EDGES * tail / (2 * fit.density), sizes=True)
+    yield [counts]
+    (shells,), sd = study.gate.gaussian(counts, share, "ties among the residuals")
+    seen = np.where(shells > 2 * sd, shells, 0)
+    inside, around, outside = seen.cumsum()[:-1], shells[1:], seen[::-1].cumsum()[::-1][1:]
+    gap = around + _CLEAR * np.sqrt(sd**2 + around.clip(0)) < np.minimum(inside / 2, outside / 4)
+    return bool(np.any(gap & (inside > 0.1 * tail * fit.mass) & (outside > 0.1 * fit.mass)))

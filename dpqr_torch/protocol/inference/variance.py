@@ -1,0 +1,91 @@
+"""The allowances that an estimate's variance has beside sampling, noise and clipping.
+
+docs/inference.md writes the variance out in these words. A target's `direction` is the row that
+turns the sum of scores times the design into its correction.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpqr_torch.protocol.fit.curvature import Moments
+from dpqr_torch.protocol.fit.quantiles import tail_of
+from dpqr_torch.protocol.fit.working import WorkingFit
+from dpqr_torch.protocol.study import Study
+from dpqr_torch.statistics.rows import Floats
+
+WINDOW_BIAS = 0.1
+"""How far off, relatively, the curvature over a window may be from that at zero."""
+
+ALIGNMENT = 0.3
+"""The correlation that is allowed for between a target's direction and the effects outside the block."""
+
+_UNEVEN_CENTRES = 0.05  # the variance by which a site's centre differs from the one that weighs rows by their density
+
+
+@dataclass(frozen=True)
+class Allowances:
+    study: Study
+    fit: WorkingFit
+    quantile: float
+    hessian: Moments
+
+    @property
+    def score_variance(self) -> float:
+        """The sampling variance of the sum of scores along a whitened direction."""
+        return self.quantile * (1 - self.quantile) * self.study.mass / self.study.evenness
+
+    @property
+    def astray(self) -> float:
+        """The variance of the sum of scores along a whitened direction, from the errors in the fit.
+
+        The sampling error counts twice: once more for the weights that the fit's last steps had.
+        """
+        slope = self.study.mass * self.fit.density
+        return slope**2 * self.fit.astray / len(self.fit.gram) + 2 * self.score_variance
+
+    def curvature(
+        self, loadings: Floats, curvature: Floats, doubt: Floats, score: Floats, length: float
+    ) -> tuple[Floats, float, Floats]:
+        """Allow for the step being taken with a wrong curvature, whose whitened entries have the variances `doubt`.
+
+        Returns:
+            The relative error of each standard error, the step's `length` as a share of the tail's
+            rows, over which the score bends, and the allowance.
+        """
+        colour = np.linalg.cholesky(curvature)
+        reach, step = (loadings @ colour) ** 2, np.linalg.solve(colour, score) ** 2
+        mix = reach / reach.sum(1, keepdims=True)
+        shaky = np.sqrt(2 * np.sum(mix @ doubt * mix, axis=1) - mix**2 @ np.diag(doubt))
+        bend = length * self.fit.density / tail_of(self.quantile)
+        return shaky, bend, reach @ doubt @ step + (WINDOW_BIAS**2 + bend**4) * (loadings @ score) ** 2
+
+    def leak(self, directions: Floats, corrected: int) -> Floats:
+        """Allow for the errors in the coordinates that are not `corrected`, which get in through those of the direction."""
+        others = max(1 - corrected / len(self.fit.gram), 0)
+        return others * self.astray * ((directions @ self.hessian.colour) ** 2 @ self.hessian.doubt.sum(1))
+
+    def omission(self, directions: Floats, omitted: float) -> Floats:
+        """Allow for effects outside the block, whose root mean square is `omitted`."""
+        pull = ALIGNMENT * omitted * self.study.mass * self.fit.density
+        return pull**2 * np.sum(directions @ self.fit.gram * directions, axis=1)
+
+    def sites(self, directions: Floats, targets: Floats) -> tuple[Floats, Floats]:
+        """Allow for the product of the errors in the sites' levels and in their centres.
+
+        Returns:
+            The share of each direction's variance that is noise in the centres, and the allowance.
+        """
+        fit, doubt = self.fit, self.fit.site_doubt
+        if doubt is None:
+            return np.zeros(len(targets)), np.zeros(len(targets))
+        slope, within = self.study.mass * fit.density, np.sum(directions @ fit.gram * directions, axis=1)
+        centres = directions**2 @ doubt.centres.T  # targets by sites
+        centring = centres @ doubt.shares / within
+        chance = (centres + _UNEVEN_CENTRES * within[:, None]) @ (doubt.shares**2 * doubt.levels)
+        shrunk = (doubt.shares @ doubt.unlearnt.prod(0) * fit.site_spread) ** 2 * np.sum(directions[:, 1:] ** 2, axis=1)
+        # Each update of the levels leaves that share of a slope unlearnt.
+        lagging = centring.clip(0, 1) ** (doubt.updates - 1) * (targets[:, 1:] @ fit.predictor.coefficients[1:])
+        return centring, slope**2 * (chance + shrunk) + lagging**2

@@ -1,0 +1,68 @@
+"""What the steps of describing a column hand to each other. Lengths are in the histogram's unit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from dpqr_torch.statistics import Histograms, Shares
+from dpqr_torch.statistics.rows import Floats, Indices
+
+
+@dataclass(frozen=True)
+class Around:
+    """The median cells of the columns at the positions `which` in a histogram.
+
+    Attributes:
+        middle, half: The middle of the cell, and half its width, which is 0 if it holds one value alone.
+        lean: The share of all rows above the cell, less that below. `sd` is the noise on a share.
+        inside, present: The shares in the cell, and with any value.
+    """
+
+    seen: Histograms
+    which: Indices
+    subject: str
+    sd: float
+    cell: Indices
+    middle: Floats
+    half: Floats
+    lean: Floats
+    inside: Floats
+    present: Floats
+
+    def only(self, at: Indices) -> Around:
+        return replace(
+            self, **{name: values[at] for name, values in vars(self).items() if isinstance(values, np.ndarray)}
+        )
+
+    def shells(self, radii: Floats) -> Shares:
+        """Count the rows between these distances from the middle: below it from the outside in, in the cell, and above."""
+        position, cell, middle = self.seen.grid.position, self.cell[:, None], self.middle[:, None]
+        low, high = np.minimum(position(middle - radii), cell), np.maximum(position(middle + radii), cell + 1)
+        end = np.full_like(cell, self.seen.grid.cells - 1)
+        return Shares(self.seen, self.which, np.c_[0 * cell, low[:, ::-1], cell, cell + 1, high, end])
+
+
+def by_side(shells: Floats) -> Floats:
+    """Arrange what `Around.shells` gave as columns by 2 sides by shells, from the inside out."""
+    half = shells.shape[1] // 2
+    return np.stack([shells[:, :half][:, ::-1], shells[:, half + 1 :]], axis=1)
+
+
+@dataclass
+class Shape:
+    """The mean's `shift` from the median, and the rest as in `Scales`. A scale of 0 or infinity lies off the grid."""
+
+    shift: Floats
+    scale: Floats
+    reach: Floats
+    tied: Floats
+
+    @classmethod
+    def unknown(cls, count: int) -> Shape:
+        return cls(np.zeros(count), np.full(count, np.nan), np.ones(count), np.zeros(count))
+
+    def fill(self, at: Indices, part: Shape) -> None:
+        for each in fields(self):
+            getattr(self, each.name)[at] = getattr(part, each.name)

@@ -1,0 +1,68 @@
+"""The shape of a column without a large tie: its median distance from the median, and then its tails."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dpqr_torch.protocol.scaling.around import Around, Shape, by_side
+from dpqr_torch.protocol.study import Purse, Study
+from dpqr_torch.statistics import DistanceRanks
+from dpqr_torch.statistics.rows import Floats
+
+LEAST_PICK = 14
+"""A pick of a median needs this resolution, and two more for each factor e in the number of cells."""
+
+_DEVIATION = 1.483  # of a normal law, over its median distance
+_SHELLS = 3 * 2.0 ** np.arange(7)  # in such deviations; a normal law has 0.3% beyond the first
+_TAILS, _LEAST_TAILS = 100, 42  # the resolution wanted for the tails, and that below which noise would invent some
+_SEEN = 2.5  # noise deviations at which the first shell counts
+_DECAY = 0.27  # what a shell is expected to hold, of the one before
+
+
+def measure_smooth(study: Study, around: Around, purse: Purse) -> Shape:
+    count, edges = len(around.which), around.seen.grid.edges
+    radii = 2.0 ** np.arange(math.log2(edges[edges > 1e-40][0]) + 1, math.log2(edges[-1]), 0.125)
+    others = float(np.min(around.present - np.where(around.inside > 2 * around.sd, around.inside, 0)))
+    needed = (2 * math.log(len(radii)) + LEAST_PICK) / max(others, 0.05)
+    share = purse.take(study.share_for(needed, count, most=purse.left / 2))
+    ranks = DistanceRanks(around.seen, around.which, around.cell, around.middle, radii)
+    # A stray pick that is too small would blow a coefficient up, and one that is too large would only lose it.
+    odds = 0.3 * np.log(np.r_[radii, radii[-1]]).clip(None, 0) * (study.resolution(share, count) < needed / 1.3)
+    found = study.gate.crossing(ranks, share, f"spread of {around.subject}", odds)
+    distance = np.r_[0, np.sqrt(radii[1:] * radii[:-1]), np.inf][found]
+
+    # Leaving the median's cell out lengthens the distance. What the cell's width does not explain is a tie.
+    finite = np.maximum(distance - 2 / 3 * around.half, distance / 3).clip(radii[0], radii[-1])
+    tied = around.inside / around.present - 0.55 * around.half / finite
+    tied = np.where(tied > 2 * around.sd / around.present, tied, 0).clip(0, 0.9)
+    bulk = _DEVIATION * finite * (1 - tied)
+    shape = Shape(finite * (around.lean / around.present).clip(-1, 1), bulk, np.ones(count), tied)
+    share = study.share_for(_TAILS, count, most=purse.left / 3)
+    if around.subject == "columns" and study.resolution(share, count) >= _LEAST_TAILS:
+        shape = _with_tails(study, around, shape, purse.take(share))
+    shape.scale = np.where((distance == 0) | np.isinf(distance), distance, shape.scale)
+    return shape
+
+
+def _with_tails(study: Study, around: Around, bulk: Shape, share: float) -> Shape:
+    """Add the far rows, which carry most of a skewed column's variance.
+
+    Shells of doubling width are read outwards, each weighed against what the one before suggests. So
+    a tail too thin to see is extrapolated, while a cluster beyond a gap, such as a code 999, is ignored.
+    """
+    released = study.gate.gaussian(around.shells(bulk.scale[:, None] * _SHELLS), share, "tails of columns")
+    mass = study.mass * around.present[:, None, None]
+    measured, sd = by_side(released.value)[:, :, 1:-1] / mass, released.sd / mass[:, :, 0] + 1e-12
+    shares: Floats = np.zeros(measured.shape)
+    expected = np.where(measured[:, :, 0] > _SEEN * sd, measured[:, :, 0], 0)
+    for shell in range(measured.shape[2]):
+        pooled = expected + (measured[:, :, shell] - expected) * expected**2 / (expected**2 + sd**2)
+        shares[:, :, shell] = np.where(pooled > sd / 8, pooled, 0)
+        expected = _DECAY * shares[:, :, shell]
+    sizes = 1.35 * _SHELLS[:-1]  # most of a shell's rows lie near its inner edge
+    shift = (shares[:, 1] - shares[:, 0]) @ sizes
+    variance = np.maximum(1 + shares.sum(1) @ sizes**2 - shift**2, 1)
+    reach = np.sqrt(1 + shares.sum(1) @ sizes**4) / variance
+    return Shape(bulk.shift + bulk.scale * shift, bulk.scale * np.sqrt(variance), reach, bulk.tied)

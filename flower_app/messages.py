@@ -87,7 +87,9 @@ def read_introduction(content: RecordDict, terms: Terms) -> Introduction:
     try:
         fields = json.loads(str(_read_reply(content, terms)["site"]))
         info = SiteInfo(str(fields["name"]), int(fields["rows"]), tuple(map(str, fields["columns"])))
-        return Introduction(info, float(fields["rho_left"]), _checked(Party(*map(str, fields["party"]))))
+        if not (rho_left := float(fields["rho_left"])) >= 0:
+            raise ValueError
+        return Introduction(info, rho_left, _checked(Party(*map(str, fields["party"]))))
     except (KeyError, TypeError, ValueError, OverflowError):
         raise BadReply("sent a malformed reply") from None
 
@@ -116,10 +118,10 @@ def read_request(content: RecordDict, terms: Terms) -> Request:
     return Request(columns, queries, ring, fields["columns"] + fields["queries"], json.dumps(fields).encode())
 
 
-def answer(terms: Terms, values: Floats | Words) -> RecordDict:
+def answer(terms: Terms, values: Floats | Words, rho_left: float = math.inf) -> RecordDict:
     """Flower logs a hash of each record as its id. The salt keeps that from being a function of the sums."""
     packed = values.astype("<u8" if terms.masked else "<f8").tobytes()
-    return _reply(terms, sums=packed, salt=secrets.token_bytes(32))
+    return _reply(terms, sums=packed, rho_left=rho_left, salt=secrets.token_bytes(32))
 
 
 def read_sums(content: RecordDict, terms: Terms, size: int) -> Floats:
@@ -132,6 +134,12 @@ def read_sums(content: RecordDict, terms: Terms, size: int) -> Floats:
 def read_words(content: RecordDict, terms: Terms, size: int) -> Words:
     """Read a masked reply, which ends with a check word."""
     return np.frombuffer(_packed(content, terms, size + 1), "<u8")
+
+
+def read_rho_left(content: RecordDict, terms: Terms) -> float:
+    if not isinstance(left := _read_reply(content, terms).get("rho_left"), float) or not left >= 0:
+        raise BadReply("sent a malformed reply")
+    return left
 
 
 def receipt(terms: Terms, site: str) -> RecordDict:
@@ -176,7 +184,7 @@ def _packed(content: RecordDict, terms: Terms, size: int) -> bytes:
     return packed
 
 
-def _reply(terms: Terms, **fields: str | bytes) -> RecordDict:
+def _reply(terms: Terms, **fields: str | bytes | float) -> RecordDict:
     return RecordDict({"dpqr": ConfigRecord({"protocol": PROTOCOL, "run": terms.run, "round": terms.round, **fields})})
 
 

@@ -120,7 +120,7 @@ class Fit:
 
     def _note_budgets(self, rho_left: dict[str, float]) -> None:
         now = datetime.now(UTC).isoformat(timespec="seconds")
-        news = {name: {"rho": max(rho, 0), "time": now} for name, rho in rho_left.items()}
+        news = {name: {"rho": rho, "time": now} for name, rho in rho_left.items()}
         write_whole(self.study.budgets, json.dumps({**known_budgets(self.study), **news}), private=True)
 
 

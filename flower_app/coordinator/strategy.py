@@ -49,7 +49,7 @@ class DPQRStrategy(Strategy):
         response: The response's name, for the record, which then resumes with no other.
 
     Attributes:
-        rho_left: By site, what its lasting ledger has left as far as this run knows, in zCDP.
+        rho_left: By site, what its lasting ledger had left at its latest answer, in zCDP.
     """
 
     def __init__(
@@ -79,7 +79,6 @@ class DPQRStrategy(Strategy):
         self._names: dict[int, str] = {}
         self._coordinator: Coordinator | None = None
         self._terms: Terms
-        self._rho_after: dict[str, float]
 
     def start(
         self,
@@ -189,8 +188,7 @@ class DPQRStrategy(Strategy):
         present = shake_hands(courier, terms, self._expected)
         coordinator = Coordinator(settings, present.roster)
         cost = Cost.of(coordinator.gate.ledger)
-        self._rho_after = {name: left - cost.rho if private else left for name, left in present.rho_left.items()}
-        self.rho_left = self._rho_after if resumed else present.rho_left
+        self.rho_left = {} if resumed else dict(present.rho_left)  # a greeting's answer leaves this run's charge out
         for name in present.roster.sites:
             cost.check_within(present.rho_left[name], f"the total of site {name!r}")
         if record is not None:
@@ -205,7 +203,7 @@ class DPQRStrategy(Strategy):
 
     def _collect(self, courier: Courier, requests: list[Message]) -> list[Message]:
         try:
-            replies = courier.ask(requests, self._sums, self._label)
+            return courier.ask(requests, self._sums, self._label)
         except Refusal as refusal:
             if self._running.gate.round or self._terms.resumed:
                 raise
@@ -214,16 +212,16 @@ class DPQRStrategy(Strategy):
             with suppress(RunError):
                 courier.ask([Message(content, node, kind) for node in self._names], lambda reply: None, self._label)
             raise InputError(str(refusal)) from None
-        self.rho_left = self._rho_after
-        return replies
 
     def _next_terms(self) -> Terms:
         gate = self._running.gate
         return replace(self._terms, round=HANDSHAKE_ROUND + gate.round + 1, history=history(gate.transcript))
 
     def _sums(self, reply: Message) -> NDArray[Any]:
+        """Read a site's answer to this round, and note what its ledger has left."""
         coordinator = self._running
         terms = replace(self._terms, round=HANDSHAKE_ROUND + coordinator.gate.round + 1)
+        self.rho_left[self._names[reply.metadata.src_node_id]] = messages.read_rho_left(reply.content, terms)
         read = messages.read_words if terms.masked else messages.read_sums
         return read(reply.content, terms, wire.answer_size(coordinator.queries))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import traceback
 from collections import Counter
 from collections.abc import Callable
@@ -79,7 +80,7 @@ class _Visit:
             raise InputError("the request's columns are not this site's")
         if request.ring is not None:
             self._check_ring(request.ring, table)
-        self._admit(digest, request.text)
+        rho_left = self._admit(digest, request.text)
         sums = wire.answer(request.queries, table.rows(request.columns))
         if sums.shape != (wire.answer_size(request.queries),):
             raise InputError("the request's statistics do not fit this site's table")
@@ -87,13 +88,13 @@ class _Visit:
         sent = f"round {terms.round}: sent {sums.size:,} sums of {', '.join(names)}"
         if request.ring is None:
             self.journal.write(f"{sent}, NOT MASKED")
-            return messages.answer(terms, sums)
+            return messages.answer(terms, sums, rho_left)
         masker = self._masker()
         words = masker.hide(request.ring.fixed_point(request.queries, sums), request.ring, request.whole)
         self.consent.seal(terms, words.tobytes())
         others = [party.name for party in request.ring.parties if party != masker.party]
         self.journal.write(f"{sent}, masked with {listing(others)}")
-        return messages.answer(terms, words)
+        return messages.answer(terms, words, rho_left)
 
     def close(self) -> RecordDict:
         self.consent.close(self.terms)
@@ -110,15 +111,18 @@ class _Visit:
         self.consent.check(self.terms)
         return self.source.read(self.terms.schema)
 
-    def _admit(self, digest: str, request: str) -> None:
-        """Admit the round, and log the charge if it is new."""
+    def _admit(self, digest: str, request: str) -> float:
+        """Admit the round, log the charge if it is new, and return the rho that is left."""
         terms, ledger = self.terms, self.consent.ledger
-        unpaid = ledger is not None and terms.run not in ledger.open().runs
+        paid = ledger is None or terms.run in ledger.open().runs
         self.consent.admit(terms, digest, request)
-        if unpaid and ledger is not None and (cost := terms.cost) is not None:
-            account = ledger.read()
-            left = epsilon_left(account.rho_left(), account.delta)
+        if ledger is None:
+            return math.inf
+        account = ledger.read()
+        if not paid:
+            cost, left = account.runs[terms.run], epsilon_left(account.rho_left(), account.delta)
             self.journal.write(f"charged epsilon = {cost.epsilon:g}, delta = {cost.delta:.3g}, which leaves {left:g}")
+        return account.rho_left()
 
     def _check_ring(self, ring: Ring, table: Table) -> None:
         if table.info.rows > ring.largest:

@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dpqr_torch import InputError, PaperOptions, RunError
+from dpqr_torch import InputError, PaperOptions, PrivateQuantileRegressor, RunError
 from dpqr_torch.privacy.consent import Consent, Terms
 from dpqr_torch.privacy.lasting import Cost
 from dpqr_torch.tables.files import SiteFiles
-from flower_app import make_client_app, messages
+from flower_app import DPQRStrategy, make_client_app, messages
 
 pytestmark = pytest.mark.deployment
 
@@ -94,6 +94,17 @@ def test_a_run_that_would_pass_one_sites_total_costs_no_site_anything(either):
         either.fit(max_nonzero=0)
     assert either.charges() == [2, 2]
     assert {number for _, number in either.asked} == {1}
+
+
+def test_the_strategy_knows_what_is_left_after_a_rival_run(federation):
+    def rival(deliver):
+        federation.ledger("north").charge("rival", Cost(1, 1e-6, 0.5))
+        return [deliver()]
+
+    federation.once("north", 3, rival)
+    (strategy := DPQRStrategy(PrivateQuantileRegressor(), sites=2)).start(federation)
+    assert strategy.rho_left == {site: federation.ledger(site).read().rho_left() for site in federation.sites}
+    assert strategy.rho_left["south"] - strategy.rho_left["north"] == pytest.approx(0.5)
 
 
 def test_a_site_is_charged_the_true_cost_of_a_noise_scale(federation):

@@ -12,14 +12,14 @@ from dpqr_torch.errors import InputError
 if TYPE_CHECKING:
     from dpqr_torch.engine.record import Record
 
-_SHOWN = 4
+_SHOWN, _WIDTH = 4, 200
 
 
 def register(commands: Any) -> None:
     parser = commands.add_parser("record", help="show what a run's record says that it released and spent")
     parser.set_defaults(run=run)
     parser.add_argument("file", type=Path, metavar="FILE", help="a record of this release or an earlier one")
-    parser.add_argument("--values", action="store_true", help=f"print every released value, not the first {_SHOWN}")
+    parser.add_argument("--values", action="store_true", help="print the settings and the releases in full")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -35,7 +35,10 @@ def run(arguments: argparse.Namespace) -> None:
         lines += [f"Spent: {_spent(record, about)}"]
     except (AttributeError, KeyError, TypeError, ValueError):
         raise InputError(f"the record {arguments.file} is damaged") from None
-    lines += [f"{name}: {json.dumps(value, ensure_ascii=False)}" for name, value in about.items() if value is not None]
+    for name, value in about.items():
+        if value is not None:
+            text = json.dumps(value, ensure_ascii=False)
+            lines.append(f"{name}: {text if arguments.values or len(text) <= _WIDTH else text[:_WIDTH] + '...'}")
     lines += ["", f"{len(record.releases)} releases:"]
     for index, release in enumerate(record.releases):
         values = release.ravel().tolist()

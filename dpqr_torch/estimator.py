@@ -22,11 +22,11 @@ from dpqr_torch.results.result import Result
 from dpqr_torch.results.summary import summarise
 from dpqr_torch.schema import Schema, layout_of
 from dpqr_torch.settings import PaperOptions, Settings, check_number
-from dpqr_torch.sites import Roster, Table
+from dpqr_torch.sites import Roster
 from dpqr_torch.statistics.rows import Array, Floats, to_numpy
 from dpqr_torch.storage import write_whole
 from dpqr_torch.tables.arrays import as_matrix, as_table, as_vector, numbered
-from dpqr_torch.tables.design import known_sites, with_design
+from dpqr_torch.tables.design import at_sites, known_sites
 from dpqr_torch.tables.loaders import named_sources, read_sources
 
 if TYPE_CHECKING:
@@ -133,6 +133,7 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
 
         With `persons`, one label for each row, the guarantee covers all of a person's rows at a site.
         `sample_weight` holds survey weights in any unit. A row whose weight is not positive adds nothing.
+        A schema can instead name the columns of `X` that hold either.
 
         NaN and infinity are missing values. A row adds nothing if it lacks the response, or a
         column that is in the model.
@@ -145,17 +146,16 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
             sites = labels if sites is None else sites
         elif y is None:
             raise InputError("fit requires y to be passed, but the target y is None")
-        table = as_table("all", X, y, schema=settings.schema)
+        table = as_table("all", X, y, schema=settings.schema, persons=persons, weights=sample_weight)
         if len(getattr(y, "shape", ())) == 2:
             warnings.warn(
                 "A column-vector y was passed when a 1d array was expected.", DataConversionWarning, stacklevel=2
             )
         columns = table.info.columns
-        rows = with_design(table.rows(columns), sites, persons, sample_weight)
-        info = Table("all", columns, rows).info
+        rows = at_sites(table.rows(columns), sites)
         sizes = dict(zip(rows.sites, rows.site_sizes.tolist(), strict=False))
         coordinator = Coordinator(
-            settings, Roster.of([replace(info, name=name, rows=size) for name, size in sizes.items()])
+            settings, Roster.of([replace(table.info, name=name, rows=size) for name, size in sizes.items()])
         )
         early = list(coordinator.warnings)
         _warn(early)

@@ -19,7 +19,7 @@ import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.sites import folded, listing, repeated
+from dpqr_torch.sites import folded, listing, matched, repeated
 
 VERSION = 1
 MOST_TERMS = 200_000  # columns after levels and interactions are expanded
@@ -60,6 +60,22 @@ class Numeric(_Section):
 
 class Response(Numeric):
     column: _Name | None = None
+
+
+class Person(_Section):
+    """The column that says whose each row is. `max_rows` stands for `max_rows_per_person`."""
+
+    column: _Name | None = None
+    max_rows: Annotated[int, Field(ge=1)] | None = None
+    missing: list[Code] | None = None
+
+
+class Weight(_Section):
+    """The column of survey weights. `max` stands for `max_weight`."""
+
+    column: _Name | None = None
+    max: Annotated[float, Field(gt=0)] | None = None
+    missing: list[Code] | None = None
 
 
 class Column(Numeric):
@@ -115,7 +131,10 @@ class Rules(_Section):
     decimal: Literal[".", ","] | None = None
     encoding: _Name | None = None
     sheet: _Name | None = None
+    site_effects: bool = False
     response: Response = Response()
+    person: Person = Person()
+    weight: Weight = Weight()
     columns: dict[_Name, Column] = {}
 
     @model_validator(mode="after")
@@ -125,6 +144,20 @@ class Rules(_Section):
         except LookupError:
             raise ValueError(f"there is no encoding named {self.encoding!r}") from None
         return self
+
+    @property
+    def design_columns(self) -> dict[str, str]:
+        """The person column and the weight column, as far as they are named, by their roles."""
+        roles = {"the person column": self.person.column, "the weight column": self.weight.column}
+        return {role: name for role, name in roles.items() if name}
+
+
+_SECTIONS: dict[str | int, type[_Section]] = {
+    "columns": Column,
+    "response": Response,
+    "person": Person,
+    "weight": Weight,
+}
 
 
 @dataclass(frozen=True)
@@ -146,7 +179,7 @@ class Term:
 
 
 class Schema:
-    """What all sites agree on in public: the response, levels, bounds, missing codes and interactions.
+    """What all sites agree on in public: the response, levels, bounds, missing codes, persons and weights.
 
     Args:
         declaration: TOML text, or a mapping of the same shape. `Schema.load` reads a file.
@@ -167,6 +200,11 @@ class Schema:
         roles = [*self._columns, *rules.ignore, *filter(None, [rules.response.column])]
         if twice := repeated([folded(name) for name in roles]):
             raise InputError(f"the schema gives {listing(twice)} more than one role: response, covariate or ignored")
+        modelled = [*self._columns, *filter(None, [rules.response.column])]
+        if twice := repeated([folded(name) for name in [*modelled, *rules.design_columns.values()]]):
+            raise InputError(
+                f"the schema makes {listing(twice)} the person or weight column, and gives it another role"
+            )
         groups = [[spelling[folded(name)] for name in group] for group in rules.interactions]
         self._terms = _expanded(self._columns, groups)
         kept = {spelling[folded(name)] for name in rules.keep}
@@ -234,8 +272,13 @@ def schema_text(given: Any) -> str | None:
 
 
 def fingerprint(toml_text: str) -> str:
-    """Return a digest that ignores comments and layout. The order of columns and levels counts."""
-    return hashlib.sha256(Schema(toml_text).to_toml().encode()).hexdigest()
+    """Return a digest of how rows are read. It ignores comments and layout, and the keys that only set the fit.
+
+    The order of columns and levels counts.
+    """
+    settings: Any = {"site_effects": True, "person": {"max_rows"}, "weight": {"max"}}
+    fields = Schema(toml_text)._rules.model_dump(exclude_defaults=True, exclude=settings)
+    return hashlib.sha256(Schema(fields).to_toml().encode()).hexdigest()
 
 
 def label(code: Code) -> str:
@@ -269,6 +312,29 @@ def narrowed(text: str | None, columns: Sequence[str] | None, ignore: Sequence[s
     return Schema(fields if columns is None else {**fields, "undeclared": "ignore"}).to_toml()
 
 
+def with_design(
+    text: str | None,
+    *,
+    person: str | None = None,
+    max_rows: int | None = None,
+    weight: str | None = None,
+    max_weight: float | None = None,
+    site_effects: bool = False,
+) -> str:
+    """Return a schema with the entries that are given. The person and the weight cease to be covariates."""
+    layout = layout_of(text)
+    if covariates := list(matched([*filter(None, [person, weight])], list(layout.columns)).values()):
+        layout = layout_of(narrowed(text, None, covariates))
+    fields = layout.rules.model_dump(exclude_defaults=True)
+    for role, column, key, bound in (("person", person, "max_rows", max_rows), ("weight", weight, "max", max_weight)):
+        section = fields.setdefault(role, {})
+        if column is not None and folded(declared := section.setdefault("column", column)) != folded(column):
+            raise InputError(f"the {role} column is {column!r}, but the schema says {declared!r}")
+        if bound is not None:
+            section[key] = bound
+    return Schema(fields | {"site_effects": site_effects or layout.rules.site_effects}).to_toml()
+
+
 def _keeps_the_year(pattern: str) -> bool:
     sample = datetime.datetime(2004, 5, 6, tzinfo=datetime.UTC)
     try:
@@ -292,7 +358,7 @@ def _checked(declaration: str | Mapping[str, Any]) -> Rules:
         first = error.errors()[0]
         place, reason = list(first["loc"]), first["msg"].removeprefix("Value error, ")
         if first["type"] == "extra_forbidden":
-            known: type[_Section] = Rules if len(place) == 1 else Column if place[0] == "columns" else Response
+            known = Rules if len(place) == 1 else _SECTIONS[place[0]]
             reason = f"unknown key. The keys here are {', '.join(known.model_fields)}"
         elif place[-1:] == ["str"]:  # the first of the types that a Code may have
             place, reason = place[:-1], "Input should be a number or text in quotes"

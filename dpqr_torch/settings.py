@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.schema import layout_of, schema_text
+from dpqr_torch.schema import Rules, layout_of, schema_text
 from dpqr_torch.statistics.kernels import check_kernel
 
 METHODS = ("pursuit", "paper")
@@ -193,14 +193,8 @@ class Settings:
             checked["coefficient_bound"] = check_number("coefficient_bound", self.coefficient_bound)
         if self.random_state is not None:
             checked["random_state"] = check_whole("random_state", self.random_state, 0)
-        if self.max_rows_per_person is not None:
-            checked["max_rows_per_person"] = check_whole("max_rows_per_person", self.max_rows_per_person, 1)
-        if self.max_weight is not None:
-            checked["max_weight"] = check_number("max_weight", self.max_weight)
-        if not isinstance(self.site_effects, bool | np.bool_):
-            raise InputError(f"site_effects must be True or False, not {self.site_effects!r}")
-        checked["site_effects"] = bool(self.site_effects)
-        if self.site_effects and self.method == "paper":
+        checked |= self._design(layout_of(checked["schema"]).rules)
+        if checked["site_effects"] and self.method == "paper":
             raise InputError('site_effects needs method="pursuit"')
         check_choice("bootstrap", self.bootstrap, BOOTSTRAPS)
         check_choice("method", self.method, METHODS)
@@ -216,6 +210,19 @@ class Settings:
             if kept > self.max_nonzero:
                 raise InputError(f"the schema keeps {kept} columns in the model, so max_nonzero must be at least that")
         vars(self).update(checked)
+
+    def _design(self, rules: Rules) -> dict[str, Any]:
+        """Return the settings of the study design, from the schema where they are not given."""
+        if not isinstance(self.site_effects, bool | np.bool_):
+            raise InputError(f"site_effects must be True or False, not {self.site_effects!r}")
+        rows, weight = self.max_rows_per_person, self.max_weight
+        return {
+            "site_effects": bool(self.site_effects) or rules.site_effects,
+            "max_rows_per_person": rules.person.max_rows
+            if rows is None
+            else check_whole("max_rows_per_person", rows, 1),
+            "max_weight": rules.weight.max if weight is None else check_number("max_weight", weight),
+        }
 
     @property
     def infers(self) -> bool:

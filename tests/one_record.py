@@ -22,7 +22,11 @@ ORDINARY = {
     "seen": ["2024-01-31", "1999-12-01", ""],
     "note": ["ok", "fine", 'wound 2"', "pain, mild", "", "Secret", "one\ntwo", "a;b"],
     "site": ["north", "north", "south"],
+    "who": ["1", "2", "17", "P-3", "9007199254740992", "9007199254740993"],
+    "weight": ["1", "2500.5", "0", "", "-3"],
 }
+ALONE = "Secret 7"  # a person with one row, who can be replaced by anyone new
+TAKEN = {float(who) for who in ORDINARY["who"] if who.isdigit()}
 HOSTILE = [
     *('"', '""', '"big', 'big"', '"a"b', ' "', '", ', "'", "\\", "\n", "a\nb", "\r", "a\r\nb", "\n\n"),
     *(",", ";", "\t", "|", "cost", "cost;HIV", "cost,HIV", "HIV|cost", "cost\tHIV", "sep=;", "```", "#", "Total"),
@@ -51,7 +55,7 @@ def outcome(read, secret=True):
             return None
     parts = [table.rows(table.info.columns) for table in tables]
     with np.errstate(all="ignore"):
-        rows = np.concatenate([np.c_[_dense(part.x), _dense(part.y)] for part in parts])
+        rows = np.concatenate([np.c_[_dense(part.x), _dense(part.y), _design(part)] for part in parts])
         rows = np.where(np.isfinite(rows), rows, np.inf)
     return Outcome(([table.info for table in tables], [str(warning.message) for warning in seen]), rows)
 
@@ -61,6 +65,13 @@ def check_neighbours(first, second):
     if first is not None and second is not None:
         assert first.public == second.public
         assert (first.rows != second.rows).any(1).sum() <= 1
+
+
+def _design(part):
+    """Return each row's weight, and the first row of its person."""
+    persons = np.arange(len(part)) if part.persons is None else part.persons
+    _, first, among = np.unique(persons, return_index=True, return_inverse=True)
+    return np.c_[np.ones(len(part)) if part.weights is None else part.weights, first[among]]
 
 
 def _dense(values):
@@ -94,25 +105,32 @@ class Neighbours:
 
     @classmethod
     def draw(cls, rng, dates=True):
-        names = ["dose", "plan", "note", "site", *["seen"] * dates]
-        header = ["cost", *rng.sample(names, rng.choice([0, 1, 2, 3, 3, len(names)]))]
+        names = ["dose", "plan", "note", "site", "who", "weight", *["seen"] * dates]
+        header = ["cost", *rng.sample(names, rng.choice([0, 1, 2, 3, 4, len(names)]))]
         rng.shuffle(header)
         palette = {name: rng.sample(ORDINARY[name], rng.randint(2, len(ORDINARY[name]))) for name in header}
         size = rng.choice([2, 3, 6, 70])  # the last reaches past the rows in which a header is sought
         records = [[rng.choice(palette[name]) for name in header] for _ in range(size)]
         records = [row if any(row) else [cell or "NA" for cell in row] for row in records]
         at = rng.choice([0, size - 1, rng.randrange(size)])
+        if "who" in header and rng.random() < 0.5:
+            records[at][header.index("who")] = ALONE
         hostile = list(records[at])
         while hostile == records[at] or not any(cell.strip('" \t\r\n\x0b\x85\u2028\xa0,;|`\x1a') for cell in hostile):
             for place in rng.sample(range(len(header)), rng.choice([1, 1, len(header)])):
                 odd = "".join(rng.choices(HOSTILE, k=rng.choice([1, 1, 2])))
-                hostile[place] = records[at][place].upper() + " " if header[place] == "site" else odd
+                own = records[at][place]
+                if header[place] == "site" or (header[place] == "who" and own != ALONE):  # it stays whose it is
+                    odd = rng.choice(["0" + own, own + ".0", own + "e0"]) if own.isdigit() else own.swapcase() + " "
+                hostile[place] = ALONE + odd if own == ALONE and number(odd) in TAKEN else odd
         declared = {"plan": {"levels": ["basic", "gold", "złoty", 1]}, "seen": {"date": "%d/%m/%Y"}}
         schema = {
             "missing": [-99.9],
             "ignore": ["note"],
             "unreadable": rng.choice(["refuse", "missing"]),
             "columns": {name: rule for name, rule in declared.items() if name in header},
+            "person": {"column": "who"} if "who" in header else {},
+            "weight": {"column": "weight"} if "weight" in header else {},
             **rng.choice([{}, {}, {"decimal": "."}]),
         }
         return cls(header, records, at, hostile, Schema(schema).to_toml())

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dpqr_torch.tables.files import SiteFiles
 
 FORMATS = "CSV, TSV, xlsx, Parquet, Stata, SPSS, SAS or .npy, also in .gz, .bz2, .xz or .zip"
+_DESIGN_FLAGS = ("person_column", "max_rows_per_person", "weight_column", "max_weight")
 
 
 def add_file_flags(parser: argparse.ArgumentParser) -> None:
@@ -32,18 +33,30 @@ def add_column_flags(parser: argparse.ArgumentParser) -> None:
     add("--ignore", type=_names, action="extend", default=[], metavar="a,b", help="leave these columns out")
 
 
+def add_design_flags(parser: argparse.ArgumentParser) -> None:
+    """These change the schema too."""
+    add = parser.add_argument_group("the study design").add_argument
+    add("--person-column", metavar="COLUMN", help="whose each row is; the guarantee then covers all of a person's rows")
+    add("--max-rows-per-person", type=int, metavar="K", help="rows count equally, up to K (default: persons do)")
+    add("--weight-column", metavar="COLUMN", help="survey weights, in any unit")
+    add("--max-weight", type=float, metavar="W", help="a public bound on the weights (default: found privately)")
+    add("--site-effects", action="store_true", help="give each site an intercept of its own")
+
+
 def schema_from(arguments: argparse.Namespace) -> str | None:
-    """Return the text of the schema as `--columns` and `--ignore` change it. It is what every site is sent."""
+    """Return the text of the schema as the column and design flags change it. It is what every site is sent."""
     from dpqr_torch.schema import layout_of, narrowed, schema_text
     from dpqr_torch.sites import folded
 
-    text, columns = schema_text(arguments.schema), arguments.columns
+    text, columns = _designed(schema_text(arguments.schema), arguments), arguments.columns
     if columns is None and not arguments.ignore:
         return text
-    response = folded(arguments.response or layout_of(text).rules.response.column or "")
+    rules = layout_of(text).rules
+    response = folded(arguments.response or rules.response.column or "")
     if response in map(folded, arguments.ignore):
         raise InputError("--ignore names the response")
-    return narrowed(text, columns and [name for name in columns if folded(name) != response], arguments.ignore)
+    taken = {response, *map(folded, rules.design_columns.values())}
+    return narrowed(text, columns and [name for name in columns if folded(name) not in taken], arguments.ignore)
 
 
 def site_files(arguments: argparse.Namespace) -> SiteFiles:
@@ -81,6 +94,24 @@ def emit(text: str, out: Path | None) -> None:
     except OSError as error:
         raise InputError(f"cannot write {out}: {error.strerror}") from None
     print(f"Saved to {out}")
+
+
+def _designed(text: str | None, arguments: argparse.Namespace) -> str | None:
+    from dpqr_torch.schema import with_design
+    from dpqr_torch.settings import check_number, check_whole
+
+    person, rows, weight, bound = (vars(arguments).get(flag) for flag in _DESIGN_FLAGS)
+    site_effects = vars(arguments).get("site_effects", False)
+    if (person, rows, weight, bound) == (None,) * 4 and not site_effects:
+        return text
+    return with_design(
+        text,
+        person=person,
+        max_rows=None if rows is None else check_whole("--max-rows-per-person", rows, 1),
+        weight=weight,
+        max_weight=None if bound is None else check_number("--max-weight", bound),
+        site_effects=site_effects,
+    )
 
 
 def _names(text: str) -> list[str]:

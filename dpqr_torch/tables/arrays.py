@@ -11,16 +11,22 @@ from numpy.typing import NDArray
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.schema import layout_of
-from dpqr_torch.sites import Table, absent
+from dpqr_torch.sites import Table, absent, matched
 from dpqr_torch.statistics import Rows
 from dpqr_torch.statistics.rows import Array, Floats, Indices, is_sparse, to_numpy
 from dpqr_torch.tables.cells import as_text
 from dpqr_torch.tables.encoding import Encoder
+from dpqr_torch.tables.persons import person_keys, person_numbers
 from dpqr_torch.tables.sheet import Sheet, series
 
 
-def as_table(name: str, x: Any, y: Any, *, schema: str | None = None) -> Table:
-    """Return the rows of `x` and `y`. Without a schema's TOML text, arrays and tensors are used in place."""
+def as_table(
+    name: str, x: Any, y: Any, *, schema: str | None = None, persons: Any = None, weights: Any = None
+) -> Table:
+    """Return the rows of `x` and `y`. Without a schema's TOML text, arrays and tensors are used in place.
+
+    `persons` and `weights` hold a value for each row, unless they are columns of `x` that the schema names.
+    """
     matrix, columns = as_matrix(x, schema=schema)
     response = _cells(y, "y")
     if response.ndim == 2 and response.shape[1] == 1:
@@ -35,7 +41,7 @@ def as_table(name: str, x: Any, y: Any, *, schema: str | None = None) -> Table:
         response = array_namespace(matrix).asarray(response, device=device(matrix), copy=True)
     elif is_torch_array(response):
         response = to_numpy(response)
-    return Table(name, columns, Rows(matrix, response))
+    return Table(name, columns, Rows(matrix, response, *_design(x, len(response), schema, persons, weights)))
 
 
 def as_matrix(x: Any, wanted: Sequence[str] | None = None, schema: str | None = None) -> tuple[Array, list[str]]:
@@ -58,7 +64,7 @@ def as_matrix(x: Any, wanted: Sequence[str] | None = None, schema: str | None = 
             if _is_numeric(matrix):
                 return matrix, names
             wanted = None
-        sheet = Sheet(dict(zip(names, map(series, _on_host(matrix).T), strict=True)), len(matrix))
+        sheet = _sheet_of(matrix)
     if schema is None and list(wanted or ()) == numbered(len(sheet.columns)) and absent(wanted or (), [*sheet.columns]):
         wanted = None  # the fit saw an array, so there are no names to go by
     encoder = Encoder(sheet, layout_of(schema))
@@ -75,10 +81,7 @@ def site_labels(sites: Any, rows: int) -> tuple[list[str], Indices | None]:
     """Return the sites' names, and the position among them of each row's site."""
     if sites is None:
         return ["all"], None
-    labels = sites.cpu().numpy() if is_torch_array(sites) else _objects(sites, "sites")
-    if labels.shape != (rows,):
-        raise InputError(f"sites must hold one label for each of the {rows} rows, not shape {labels.shape}")
-    positions, texts = as_text(series(labels))
+    positions, texts = as_text(series(_one_for_each(sites, rows, "sites", "label")))
     used, among = np.unique(positions, return_inverse=True)
     names, merged = np.unique([texts[position] for position in used], return_inverse=True)
     if "" in names.tolist():
@@ -88,6 +91,46 @@ def site_labels(sites: Any, rows: int) -> tuple[list[str], Indices | None]:
 
 def numbered(count: int) -> list[str]:
     return [f"x{position}" for position in range(count)]
+
+
+def _design(x: Any, rows: int, schema: str | None, persons: Any, weights: Any) -> tuple[Indices | None, Floats | None]:
+    """Return the number of each row's person and its weight, or None for either."""
+    keys = None if persons is None else person_keys(series(_one_for_each(persons, rows, "persons", "label")))
+    if keys is not None and (keys == "").any():
+        raise InputError("persons has missing labels. Give each row its person, or remove it")
+    if weights is not None:
+        cells = _one_for_each(weights, rows, "sample_weight", "value")
+        try:
+            weights = as_vector(cells)
+        except InputError:
+            raise InputError("sample_weight must hold real numbers") from None
+    if (rules := layout_of(schema).rules).design_columns:
+        encoder = Encoder(Sheet.of(x) if hasattr(x, "columns") else _sheet_of(_cells(x, "X")), layout_of(schema))
+        for argument, given, column in (
+            ("persons", keys, rules.person.column),
+            ("sample_weight", weights, rules.weight.column),
+        ):
+            if given is not None and column and matched([column], encoder.sheet.header):
+                raise InputError(
+                    f"{argument} is given, and so is the schema's column {column!r}. Give only one of them"
+                )
+        keys, weights = encoder.persons() if keys is None else keys, encoder.weights() if weights is None else weights
+        encoder.finish()
+    return None if keys is None else person_numbers(keys), weights
+
+
+def _one_for_each(values: Any, rows: int, what: str, kind: str) -> NDArray[Any]:
+    if is_torch_array(values):
+        cells = _on_host(values) if values.is_floating_point() else values.cpu().numpy()
+    else:
+        cells = _objects(values, what)
+    if cells.shape != (rows,):
+        raise InputError(f"{what} must hold one {kind} for each of the {rows} rows, not shape {cells.shape}")
+    return cells
+
+
+def _sheet_of(matrix: Array) -> Sheet:
+    return Sheet(dict(zip(numbered(matrix.shape[1]), map(series, _on_host(matrix).T), strict=True)), len(matrix))
 
 
 def _response(cells: Array, schema: str | None) -> Floats:

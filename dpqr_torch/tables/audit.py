@@ -6,8 +6,13 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from dpqr_torch.schema import Column, label, toml_value
-from dpqr_torch.sites import Table, absent, listing, matched
+import numpy as np
+from numpy.typing import NDArray
+
+from dpqr_torch.schema import Column, Weight, label, toml_value
+from dpqr_torch.sites import Table, absent, listing, matched, repeated
+from dpqr_torch.statistics.rows import Floats, Indices
+from dpqr_torch.tables.cells import distinct
 from dpqr_torch.tables.dates import ISO_PATTERN, moment
 from dpqr_torch.tables.encoding import Encoder, Findings
 from dpqr_torch.tables.numbers import plain_number
@@ -21,37 +26,73 @@ _DATE_PATTERNS = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d-%m-%Y", "%
 
 @dataclass
 class Audit:
-    """An `Auditor` that passes each file's counts and notes to `show`.
+    """An `Auditor` that passes each file's table, number of rows, counts and notes to `show`.
 
     Attributes:
         misleads: Some file has a fault that would not stop a fit, and would make its result wrong.
         doubts: A fit would run on these, and only the holder can say whether it should.
     """
 
-    show: Callable[[Table, list[list[str]], list[str]], None]
+    show: Callable[[Table, int, list[list[str]], list[str]], None]
     misleads: bool = False
     doubts: list[str] = field(default_factory=list)
 
-    def __call__(self, table: Table, encoder: Encoder, response: str) -> Sequence[str]:
-        site, lenient = table.info, encoder.layout.rules.unreadable == "missing"
+    def file(self, table: Table, encoder: Encoder, response: str) -> Sequence[str]:
+        rows, lenient = encoder.sheet.rows, encoder.layout.rules.unreadable == "missing"
         counts, faults, doubts = [], [], list(_misspelt_ignores(table, encoder))
         for name, found in encoder.findings.items():
             unknown = sum(found.unknown.values())
             if found.missing or found.clipped or unknown:
                 counts.append([name, *(f"{count:,}" for count in (found.missing, found.clipped, unknown))])
-            if fault := _fault(name, found, site.rows, name == response, lenient):
+            if fault := _fault(name, found, rows, name == response, lenient):
                 faults.append(fault)
-            elif unknown or found.missing > site.rows / 2:
-                doubts.append(f"{name!r} is missing or unknown in {found.missing + unknown:,} of {site.rows:,} rows")
+            elif unknown or found.missing > rows / 2:
+                doubts.append(f"{name!r} is missing or unknown in {found.missing + unknown:,} of {rows:,} rows")
         notes = [f"{len(encoder.findings) - len(counts):,} of the {len(encoder.findings):,} columns read are complete."]
         for name, found in encoder.findings.items():
             notes += _notes(name, found, encoder.numbers.units.get(name, set()))
         if encoder.sheet.guessed_encoding:
             notes.append("Some of its text is not UTF-8, and was read as Windows-1252.")
-        self.show(table, counts, notes)
+        own = table.rows(table.info.columns)
+        if own.persons is not None and rows:
+            _judge_persons(own.persons, encoder, notes, doubts)
+        if own.weights is not None and rows:
+            _judge_weights(own.weights, encoder.layout.rules.weight, doubts, faults)
+        self.show(table, rows, counts, notes)
         self.misleads |= bool(faults)
-        self.doubts += [f"{site.name}: {doubt}" for doubt in doubts]
+        self.doubts += [f"{table.info.name}: {doubt}" for doubt in doubts]
         return faults
+
+    def persons(self, by_site: Sequence[NDArray[np.object_]]) -> None:
+        if shared := len(repeated([key for keys in by_site for key in set(keys)])):
+            self.doubts.append(
+                f"{shared:,} identifiers occur at more than one site. If each is one person, the guarantee covers only "
+                "their rows at one site. Files that belong to one site can be joined with --site-column"
+            )
+
+
+def _judge_persons(persons: Indices, encoder: Encoder, notes: list[str], doubts: list[str]) -> None:
+    sizes, column = np.bincount(persons), encoder.layout.rules.person.column or ""
+    notes.append(f"A person has {sizes.min():,} to {sizes.max():,} rows, and {sizes.mean():.1f} on average.")
+    cells = encoder.sheet.columns[matched([column], encoder.sheet.header)[column]]
+    positions, values = distinct(cells)
+    if (spellings := len(np.unique(positions))) > len(sizes):
+        doubts.append(
+            f"{column!r} has {spellings:,} identifiers for {len(sizes):,} persons, because case, spaces and the "
+            "spelling of a number do not tell persons apart"
+        )
+    exact = 2**24 if cells.dtype == np.float32 else 2**53
+    if any(isinstance(value, float) and abs(value) >= exact for value in values):
+        doubts.append(f"{column!r} has numbers too long for their type, so persons may have merged. Store them as text")
+
+
+def _judge_weights(weights: Floats, rule: Weight, doubts: list[str], faults: list[str]) -> None:
+    if not (weights > 0).any():
+        faults.append(f"the weight {rule.column!r} is positive in no row. Check the column, and the missing codes")
+    elif idle := int((~(weights > 0)).sum()):
+        doubts.append(f"{rule.column!r} is zero, negative or missing in {idle:,} rows, which will add nothing")
+    if rule.max is not None and (above := int((weights > rule.max).sum())):
+        doubts.append(f"{rule.column!r} is above its bound of {rule.max:g} in {above:,} rows, and will count as that")
 
 
 def _misspelt_ignores(table: Table, encoder: Encoder) -> Iterator[str]:

@@ -18,7 +18,7 @@ from dpqr_torch.sites import Table
 from dpqr_torch.statistics import Rows
 from dpqr_torch.storage import replacing
 
-_READING = 2  # raised whenever the same file may give other rows
+_READING = 3  # raised whenever the same file may give other rows
 
 
 def cached_table(name: str, path: Path, response: str, schema: str | None, folder: Path) -> tuple[Table, str]:
@@ -28,9 +28,10 @@ def cached_table(name: str, path: Path, response: str, schema: str | None, folde
     cache = folder / f"rows-{hashlib.sha256(bytes(path.absolute())).hexdigest()[:32]}.cache"
     with suppress(OSError, ValueError, KeyError, EOFError), cache.open("rb") as file:
         x = _mapped(file)
-        y, about = np.load(file), json.loads(file.read())
+        y, about = np.load(file), json.loads(file.readline())
         if about["key"] == key:
-            return Table(name, about["columns"], Rows(x, y)), about["digest"]
+            design = {part: np.load(file) for part in about["design"]}
+            return Table(name, about["columns"], Rows(x, y, **design)), about["digest"]
 
     from dpqr_torch.tables.files import SiteFiles
 
@@ -39,10 +40,15 @@ def cached_table(name: str, path: Path, response: str, schema: str | None, folde
         raise InputError(f"{path} changed while it was being read")
     columns, digest = table.info.columns, rows_digest(table)
     rows = table.rows(columns)
+    design = {part: values for part in ("persons", "weights") if (values := getattr(rows, part)) is not None}
     with replacing(cache) as draft:
         np.save(draft, rows.x)
         np.save(draft, rows.y)
-        draft.write(json.dumps({"key": key, "columns": columns, "digest": digest}).encode())
+        draft.write(
+            json.dumps({"key": key, "columns": columns, "digest": digest, "design": [*design]}).encode() + b"\n"
+        )
+        for values in design.values():
+            np.save(draft, values)
     return Table(name, columns, rows), digest
 
 

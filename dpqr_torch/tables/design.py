@@ -1,4 +1,4 @@
-"""The study design of rows given from Python: each row's site, person and survey weight."""
+"""Each row's site, from the labels that a fit or a prediction is given."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from dpqr_torch.errors import InputError, PrivacyWarning
 from dpqr_torch.sites import absent, listing, matched
 from dpqr_torch.statistics import Rows
 from dpqr_torch.statistics.rows import Indices
-from dpqr_torch.tables.arrays import as_vector, site_labels
+from dpqr_torch.tables.arrays import site_labels
 
 _FEW_SITES = 20
 _AS_WEIGHTS = (
@@ -21,26 +21,12 @@ _AS_WEIGHTS = (
 )
 
 
-def with_design(rows: Rows, sites: Any, persons: Any, weights: Any) -> Rows:
-    """Return the rows with their persons and weights, held by their sites."""
+def at_sites(rows: Rows, sites: Any) -> Rows:
+    """Return the rows, held by the sites that their labels name."""
     names, site_of_row = site_labels(sites, len(rows))
     if sites is not None and not isinstance(next(iter(sites), ""), str):
         _check_not_weights(names, len(rows))
-    if persons is not None:
-        try:
-            persons = site_labels(persons, len(rows))[1]
-        except InputError as error:
-            raise InputError(str(error).replace("sites", "persons", 1)) from None
-    if weights is not None:
-        if len(shape := np.shape(weights)) != 1 or shape[0] != len(rows):
-            raise InputError(
-                f"sample_weight must hold one value for each of the {len(rows)} rows, not shape {tuple(shape)}"
-            )
-        try:
-            weights = as_vector(weights)
-        except InputError:
-            raise InputError("sample_weight must hold real numbers") from None
-    return Rows(rows.x, rows.y, persons, weights).held_by(names, site_of_row)
+    return rows.held_by(names, site_of_row)
 
 
 def known_sites(sites: Any, rows: int, known: Sequence[str]) -> Indices:
@@ -53,7 +39,7 @@ def known_sites(sites: Any, rows: int, known: Sequence[str]) -> Indices:
 
 
 def _check_not_weights(names: Sequence[str], rows: int) -> None:
-    """scikit-learn's third argument is the weights. Here they would be taken for sites, and published as their names."""
+    """scikit-learn's third argument is the weights. Here they would be published, as the names of sites."""
     try:
         numbers = np.array(names, float)
     except ValueError:

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import tomli_w
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.schema import VERSION, Code, Schema, label, layout_of, toml_value
-from dpqr_torch.sites import folded, matched, repeated, tidy
+from dpqr_torch.sites import folded, listing, matched, repeated, tidy
 from dpqr_torch.tables.dates import ISO_PATTERN
 from dpqr_torch.tables.numbers import plain_number
 from dpqr_torch.tables.readers import naming, read_sheet
@@ -38,27 +38,36 @@ missing = []       # codes that mean "missing" in every column
 ignore = []        # columns to leave out, such as identifiers; delete their headings below
 keep = []          # columns that always stay in the model
 interactions = []  # [["a", "b"]] adds the product of each pair in a group
+site_effects = false  # true gives each site an intercept of its own
 """
+_ROLES = {
+    "response": '# transform = "log1p"',
+    "person": "# max_rows = 5     rows count equally, up to so many for a person; without it each person counts once",
+    "weight": "# max = 1000       a public bound on the survey weights; without it one is found privately",
+}
 
 
-def draft_schema(path: Path, response: str, title: str | None) -> str:
+def draft_schema(path: Path, roles: Mapping[str, str], title: str | None) -> str:
+    """`roles` may name the columns of the "response", the "person" and the "weight"."""
     top = {"version": VERSION, **({"sheet": title} if title else {})}
     with naming(path):
-        known = [response] if response else []
-        sheet = read_sheet(path, Request(layout_of(Schema(top).to_toml()), known, header_only=True))
-        found = matched(known, sheet.header).get(response)
-        if response and found is None:
-            raise InputError(f"it has no column {response!r} for the response. {sheet.lacks(response)}")
-        if not response and any(plain_number(name).value is not None for name in sheet.header):
+        sheet = read_sheet(path, Request(layout_of(Schema(top).to_toml()), [*roles.values()], header_only=True))
+        found = {role: matched([name], sheet.header).get(name, "") for role, name in roles.items()}
+        for role, name in roles.items():
+            if not found[role]:
+                raise InputError(f"it has no column {name!r} for the {role}. {sheet.lacks(name)}")
+        if not roles and any(plain_number(name).value is not None for name in sheet.header):
             raise InputError("its first row holds numbers, so it may be a record. Name a column with --response")
-    lines = [_GUIDE + _LABELS * any(sheet.value_labels.values()), tomli_w.dumps(top) + _LISTS, "[response]"]
-    if found:
-        lines += [f"column = {toml_value(found)}", *_declared(sheet, found, is_response=True)]
-    else:
-        lines.append('# column = "name it here, and delete it below"')
-    lines.append('# transform = "log1p"\n')
+    if twice := repeated([*found.values()]):
+        raise InputError(f"{listing(twice)} is given more than one role")
+    lines = [_GUIDE + _LABELS * any(sheet.value_labels.values()), tomli_w.dumps(top) + _LISTS]
+    for role, hint in _ROLES.items():
+        named = [f"column = {toml_value(found[role])}"] if role in found else []
+        if named and role == "response":
+            named += _declared(sheet, found[role], is_response=True)
+        lines += [f"[{role}]", *(named or ['# column = "name it here, and delete it below"']), hint, ""]
     for name in sheet.header:
-        if name != found:
+        if name not in found.values():
             lines += [tomli_w.dumps({"columns": {name: {}}}).strip(), *_declared(sheet, name, is_response=False), ""]
     return "\n".join(lines)
 

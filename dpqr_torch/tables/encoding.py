@@ -8,14 +8,14 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import tomli_w
 from numpy.typing import NDArray
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.schema import MOST_TERMS, Code, Column, Layout, Numeric, Term, label, toml_value
+from dpqr_torch.schema import MOST_TERMS, Code, Column, Layout, Numeric, Person, Term, label, toml_value
 from dpqr_torch.sites import folded, listing, matched, repeated
 from dpqr_torch.statistics.rows import Floats
 from dpqr_torch.tables.cells import as_stored, as_text, distinct
@@ -23,10 +23,8 @@ from dpqr_torch.tables.dates import read_days
 from dpqr_torch.tables.levels import MISSING, UNKNOWN, Levels
 from dpqr_torch.tables.limits import check_memory
 from dpqr_torch.tables.numbers import NumberReader, text_codes
+from dpqr_torch.tables.persons import person_keys
 from dpqr_torch.tables.sheet import Sheet, undeclared
-
-if TYPE_CHECKING:
-    pass
 
 _UNDECLARED = Column()
 _MOST_LISTED = 100  # problems in one error
@@ -79,6 +77,26 @@ class Encoder:
                 places = self._levels(heading, column, column.levels)[1]
                 names = [label(column.levels[p]) if p >= 0 else own for (p, _), own in zip(places, names, strict=True)]
         return np.array(names, object)[positions]
+
+    @np.errstate(all="ignore")
+    def persons(self) -> NDArray[np.object_] | None:
+        """Read the key of each row's person, if the schema names a person column."""
+        rule = self.layout.rules.person
+        if not (heading := rule.column and self.find(rule.column, "the person")):
+            return None
+        keys = person_keys(self.sheet.columns[heading], codes := self._codes(rule))
+        if (keys == "").any():  # they could be anyone's, so no guarantee could be given for them
+            cure = ". If a missing code is also an identifier, write missing = [] under [person]" * bool(codes)
+            self.problems.append(
+                f"it has rows with no person in column {rule.column!r}. Give each its person, or remove them{cure}"
+            )
+        return keys
+
+    def weights(self) -> Floats | None:
+        """Read the survey weights, if the schema names their column."""
+        rule = self.layout.rules.weight
+        heading = rule.column and self.find(rule.column, "the weight")
+        return self.number(heading, Numeric(missing=rule.missing)) if heading else None
 
     @np.errstate(all="ignore")
     def covariates(
@@ -185,7 +203,7 @@ class Encoder:
         positions, values = distinct(cells)
         return positions, [among.find(cell) for cell in values]
 
-    def _codes(self, rule: Numeric) -> list[Code]:
+    def _codes(self, rule: Numeric | Person) -> list[Code]:
         return self.layout.rules.missing if rule.missing is None else rule.missing
 
     def _note_text(self, name: str, rule: Numeric) -> None:

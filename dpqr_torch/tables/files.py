@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import filecmp
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,18 +19,27 @@ from dpqr_torch.sites import Roster, Table, absent, folded, listing, matched, re
 from dpqr_torch.statistics import Rows
 from dpqr_torch.tables.encoding import Encoder
 from dpqr_torch.tables.packed import table_name
+from dpqr_torch.tables.persons import person_numbers
 from dpqr_torch.tables.readers import naming, read_sheet
 from dpqr_torch.tables.sheet import Request, suggestion
 
-Auditor = Callable[[Table, Encoder, str], Sequence[str]]
-"""Is shown a file's table, its encoder and its response's heading, and returns more reasons to refuse it."""
+
+class Auditor(Protocol):
+    """Looks at what was read, for the data holder's eyes only."""
+
+    def file(self, table: Table, encoder: Encoder, response: str) -> Sequence[str]:
+        """See a file's table, its encoder and its response's heading. Return more reasons to refuse it."""
+
+    def persons(self, by_site: Sequence[NDArray[np.object_]]) -> None:
+        """See the keys of each site's persons."""
 
 
 class _Part(NamedTuple):
-    """One file's rows, and the site of each if there is a site column."""
+    """One file's rows, with the site and the person's key of each if there are such columns."""
 
     table: Table
     sites: NDArray[np.object_]
+    persons: NDArray[np.object_] | None
 
 
 @dataclass(frozen=True)
@@ -55,8 +65,11 @@ class SiteFiles:
             raise InputError(f"the response is {self.response!r}, but the schema says {declared!r}")
         if matched([self.response], list(layout_of(self.schema).columns)):
             raise InputError(f"{self.response!r} is the response, so the schema cannot list it as a covariate")
-        if self.site_column is not None and folded(self.response) == folded(self.site_column):
-            raise InputError(f"{self.response!r} cannot be both the response and the site column")
+        roles = {"the response": self.response, "the site column": self.site_column}
+        named = [(role, name) for role, name in (roles | layout_of(self.schema).rules.design_columns).items() if name]
+        for (first, name), (second, other) in itertools.combinations(named, 2):
+            if folded(name) == folded(other):
+                raise InputError(f"{name!r} cannot be both {first} and {second}")
 
     def read(self, auditor: Auditor | None = None) -> list[Table]:
         """Return every site's table, or refuse with the problems of all the files."""
@@ -71,11 +84,11 @@ class SiteFiles:
         columns = Roster.of([part.table.info for part in parts]).columns
         rows = [part.table.rows(columns) for part in parts]
         self._check_no_copy(rows)
-        if self.site_column is None:
-            return [part.table for part in parts]
-        x, y = np.concatenate([part.x for part in rows]), np.concatenate([part.y for part in rows])
-        names, sites = np.unique(np.concatenate([part.sites for part in parts]), return_inverse=True)
-        return [Table(name, columns, Rows(x[sites == site], y[sites == site])) for site, name in enumerate(names)]
+        if self.site_column is not None:
+            parts = _by_site(parts, rows, columns)
+        if auditor:
+            auditor.persons([part.persons for part in parts if part.persons is not None])
+        return [part.table for part in parts]
 
     def read_file(self, index: int) -> Table:
         """Read one file as one site. The others are not parsed, so only an exact copy among them is found."""
@@ -108,7 +121,8 @@ class SiteFiles:
     def _part(self, path: Path, name: str, auditor: Auditor | None) -> _Part:
         layout = layout_of(self.schema)
         with naming(path):
-            sheet = read_sheet(path, Request(layout, [self.response], [self.site_column] if self.site_column else []))
+            known, names = [self.response, layout.rules.weight.column], [self.site_column, layout.rules.person.column]
+            sheet = read_sheet(path, Request(layout, [*filter(None, known)], [*filter(None, names)]))
             encoder = Encoder(sheet, layout, audit=auditor is not None)
             response = encoder.find(self.response, "the response")
             site = self.site_column and encoder.find(self.site_column, "the site column")
@@ -116,14 +130,15 @@ class SiteFiles:
             sites = encoder.names(site) if site else np.zeros(0, object)
             if (sites == "").any():
                 encoder.problems.append(f"it has rows with no site in column {self.site_column!r}. Give each its site")
+            persons, weights = encoder.persons(), encoder.weights()
             ends = {sheet.header[0]: slice(1, None), sheet.header[-1]: slice(-1)} if sheet.array is not None else {}
             if response in ends and not (self.schema or site or auditor):  # a slice stays on disk
                 x, columns = np.asarray(sheet.array[:, ends[response]]), sheet.header[ends[response]]
             else:
                 x, columns = encoder.covariates(without=[heading for heading in (response, site) if heading])
-            table = Table(name, columns, Rows(x, y))
-            encoder.finish(auditor(table, encoder, response or "") if auditor else ())
-        return _Part(table, sites)
+            table = Table(name, columns, Rows(x, y, None if persons is None else person_numbers(persons), weights))
+            encoder.finish(auditor.file(table, encoder, response or "") if auditor else ())
+        return _Part(table, sites, persons)
 
     def _check_no_copy(self, rows: Sequence[Rows]) -> None:
         """Find a file that was saved again, in any format. Two sites of one row may be equal by chance."""
@@ -134,6 +149,19 @@ class SiteFiles:
                 if all(map(_same, [own.y, *own.x.T], [rows[other].y, *rows[other].x.T])):
                     raise _copy_error(self.paths[index], self.paths[other])
             earlier.append(index)
+
+
+def _by_site(files: Sequence[_Part], rows: Sequence[Rows], columns: Sequence[str]) -> list[_Part]:
+    """Gather each site's rows from all the files. A person who is in several of them is one person."""
+    cells = [(own.x, own.y, own.weights, file.persons, file.sites) for file, own in zip(files, rows, strict=True)]
+    whole: list[Any] = [None if column[0] is None else np.concatenate(column) for column in zip(*cells, strict=True)]
+    names, site_of_row = np.unique(whole[-1], return_inverse=True)
+    parts = []
+    for site, name in enumerate(names):
+        x, y, weights, keys, sites = (each if each is None else each[site_of_row == site] for each in whole)
+        persons = None if keys is None else person_numbers(keys)
+        parts.append(_Part(Table(name, columns, Rows(x, y, persons, weights)), sites, keys))
+    return parts
 
 
 @np.errstate(all="ignore")

@@ -26,8 +26,11 @@ def check_growth(packed: int, unpacked: int) -> None:
 
 
 def check_memory(rows: int, columns: int) -> None:
-    """Refuse a table before it is built, because a system that runs out of memory ends the process unasked."""
+    """Refuse a table before it is built, because a system that runs out of memory ends the process unasked.
+
+    The message lacks the count of rows, which is not public where there are persons.
+    """
     import psutil
 
     if 8 * rows * columns > psutil.virtual_memory().total:
-        raise InputError(f"its {rows:,} rows of {columns:,} columns do not fit in memory")
+        raise InputError(f"its rows of {columns:,} columns do not fit in memory")

@@ -113,8 +113,13 @@ def series(cells: Any) -> pd.Series[Any]:
 def undeclared(layout: Layout, header: Sequence[str]) -> list[str]:
     """Return the columns that the schema does not name, and that are covariates all the same."""
     rules = layout.rules
-    spoken_for = [*layout.columns, *rules.ignore, *filter(None, [rules.response.column])]
-    taken = set(matched(spoken_for, header).values())
+    spoken_for = [
+        *layout.columns,
+        *rules.ignore,
+        *rules.design_columns.values(),
+        *filter(None, [rules.response.column]),
+    ]
+    taken = set(matched(list(dict.fromkeys(spoken_for)), header).values())
     return [] if rules.undeclared == "ignore" else [name for name in header if name not in taken]
 
 

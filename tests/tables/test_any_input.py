@@ -1,6 +1,7 @@
 """For every kind of input: replace one raw record, and either it is refused or that one encoded row alone differs."""
 
 import bz2
+import csv
 import gzip
 import lzma
 import random
@@ -22,6 +23,7 @@ from torch.utils.data import BatchSampler, DataLoader, StackDataset, TensorDatas
 
 from dpqr_torch import PrivateQuantileRegressor
 from dpqr_torch.tables.arrays import as_table
+from dpqr_torch.tables.files import SiteFiles
 from dpqr_torch.tables.loaders import read_sources
 
 SIGNALLING = np.array([0x7FF0000000000001], np.uint64).view(np.float64)[0]
@@ -75,7 +77,7 @@ def test_text_files(ending, tmp_path):
 def typed(header, records):
     """Return a frame as a statistical package holds it, with a type for each column."""
     frame = pd.DataFrame(records, columns=header, dtype=object).map(lambda cell: cell.replace("\0", ""))
-    for name in {"cost", "dose"} & set(header):
+    for name in {"cost", "dose", "weight"} & set(header):
         with np.errstate(over="ignore"):
             frame[name] = np.array([number(cell) for cell in frame[name]], np.float32 if name == "dose" else float)
     return frame
@@ -99,7 +101,7 @@ BINARY = {
     "npy": lambda header, records, path: np.save(
         path,
         typed(header, records).to_records(
-            index=False, column_dtypes=dict.fromkeys(["plan", "seen", "note", "site"], "U40")
+            index=False, column_dtypes=dict.fromkeys(["plan", "seen", "note", "site", "who"], "U40")
         ),
     ),
 }
@@ -202,6 +204,45 @@ def test_rows_that_are_used_in_place_raise_no_warning_in_a_fit(convert):
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         fit = PrivateQuantileRegressor(epsilon=4, inference=[0], random_state=0).fit(convert(x), y)
     assert fit.coef_[0] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("how", ["arguments", "columns", "files"])
+def test_one_person_decides_only_their_own_rows(how, tmp_path):
+    """The newcomer has any identifier, any weight, and another number of rows, which lie anywhere."""
+    others = [[2**53, 1.5], [2**53 + 1, 2], ["a", 0], [7, None], ["A ", 1e300], [7.0, 3], [np.float32(2.7), 1]]
+    schema = 'unreadable = "missing"\n' + 'person.column = "x1"\nweight.column = "x2"\n' * (how != "arguments")
+
+    def read(rows):
+        rows = [[row, *cells] for row, cells in rows]
+        if how == "files":
+            paths = tmp_path / "2019.csv", tmp_path / "2020.csv"
+            for path, late in zip(paths, (False, True), strict=True):
+                with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+                    records = [[*row, 1, "a"] for row in rows if (row[0] > 3) == late]
+                    csv.writer(file).writerows([["x0", "x1", "x2", "y", "site"], *records])
+            return SiteFiles(paths, "y", "site", schema).read()
+        x, persons, weights = np.split(objects(rows), 3, axis=1)
+        given = {"persons": persons[:, 0], "weights": weights[:, 0]} if how == "arguments" else {}
+        return [as_table("a", x if given else frame_of(objects(rows)), [1] * len(rows), schema=schema, **given)]
+
+    def among_others(newcomer, places):
+        rows = list(enumerate(others))
+        for place in places:
+            rows.insert(place, (-1, newcomer))
+        if (found := outcome(lambda: read(rows))) is not None:
+            own = found.rows[:, 0] < 0
+            assert own.sum() == len(places)
+            assert len(set(found.rows[own, -1])) == 1
+            found.rows = found.rows[~own]
+            found.rows[:, -1] = np.unique(found.rows[:, -1], return_inverse=True)[1]
+            assert found.rows[:, -1].tolist() == [0, 1, 2, 3, 2, 3, 4]
+            assert found.rows[:, -2].tolist() == [1.5, 2, 0, np.inf, 1e300, 3, 1]
+        return found
+
+    rng, first = random.Random(how), among_others(["Secret", 1], [0])
+    odd_cells = [cell for cell in OBJECTS + HOSTILE[::3] if not (isinstance(cell, str) and number(cell) == 2**53)]
+    newcomers = [pair for odd in odd_cells for pair in ([odd, 1], ["Secret", odd])]
+    holds((first, among_others(each, rng.choices(range(8), k=rng.choice([2, 30])))) for each in newcomers)
 
 
 def tensors(rows):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from dpqr_torch.cli.file_flags import add_column_flags, add_file_flags, site_files
+from dpqr_torch.cli.file_flags import add_column_flags, add_design_flags, add_file_flags, site_files
 from dpqr_torch.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=run)
     add_file_flags(parser)
     add_column_flags(parser)
+    add_design_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -38,11 +39,12 @@ def run(arguments: argparse.Namespace) -> None:
         print("\nReady to fit.")
 
 
-def _show(table: Table, counts: list[list[str]], notes: list[str]) -> None:
+def _show(table: Table, rows: int, counts: list[list[str]], notes: list[str]) -> None:
     from dpqr_torch.results.summary import printable, text_table
 
     site = table.info
-    print(f"\n{printable(site.name)}: {site.rows:,} rows, and {len(site.columns):,} columns for the model")
+    persons = f" of {site.rows:,} persons" * (site.unit == "person")
+    print(f"\n{printable(site.name)}: {rows:,} rows{persons}, and {len(site.columns):,} columns for the model")
     if counts:
         print(text_table(["column", "missing", "clipped", "unknown"], counts))
     print(*map(printable, notes), sep="\n")

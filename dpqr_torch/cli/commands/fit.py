@@ -7,7 +7,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dpqr_torch.cli.file_flags import add_column_flags, add_file_flags, check_output, schema_from, site_files
+from dpqr_torch.cli.file_flags import (
+    add_column_flags,
+    add_design_flags,
+    add_file_flags,
+    check_output,
+    schema_from,
+    site_files,
+)
 from dpqr_torch.cli.run_flags import add_run_flags
 from dpqr_torch.errors import InputError, RunError
 
@@ -31,6 +38,7 @@ def register(commands: Any) -> None:
     (files,) = (action for action in parser._actions if action.dest == "files")
     files.nargs, files.required = "*", False  # a study has none
     add_column_flags(parser)
+    add_design_flags(parser)
     add("--study", type=Path, metavar="DIR", help="fit at the sites of this study, instead of files")
     add("--quantile", default="0.5", help="a level between 0 and 1, or several with commas (default 0.5)")
     add("--epsilon", required=True, type=float, help="the total privacy budget; inf gives a non-private fit")

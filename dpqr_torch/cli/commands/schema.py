@@ -16,6 +16,8 @@ def register(commands: Any) -> None:
     add = parser.add_argument
     add("file", type=Path, metavar="FILE", help=FORMATS)
     add("--response", default="", metavar="COLUMN", help="the column to explain; it also finds a header below a title")
+    add("--person-column", metavar="COLUMN", help="the column that says whose each row is")
+    add("--weight-column", metavar="COLUMN", help="the column of survey weights")
     add("--sheet", metavar="NAME", help="the worksheet, if several fit")
     add("--out", type=Path, metavar="FILE", help="a new file for the draft (default: print it)")
 
@@ -26,4 +28,8 @@ def run(arguments: argparse.Namespace) -> None:
     check_output(arguments.out, [arguments.file])
     if arguments.out is not None and arguments.out.exists():
         raise InputError(f"{arguments.out} exists, and a draft would replace what was declared in it")
-    emit(draft_schema(arguments.file, arguments.response, arguments.sheet), arguments.out)
+    roles = {"response": arguments.response, "person": arguments.person_column, "weight": arguments.weight_column}
+    emit(
+        draft_schema(arguments.file, {role: name for role, name in roles.items() if name}, arguments.sheet),
+        arguments.out,
+    )

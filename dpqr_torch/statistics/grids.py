@@ -63,7 +63,7 @@ class _CoarseGrid(Grid):
 
 @cache
 def grid_named(name: str) -> Grid:
-    """Return "coarse", with 3 cells an octave at everyday sizes, or "fine", with 16 at all sizes and more in [-1, 1]."""
+    """Return "coarse" (3 cells an octave at everyday sizes) or "fine" (16 at all sizes, and more in [-1, 1])."""
     if name == "coarse":
         sizes = np.outer(2.0 ** np.arange(-16, 24), [1, 1.25, 1.625]).ravel()
         after = np.nextafter(_COMMON_VALUES, np.float32(np.inf))

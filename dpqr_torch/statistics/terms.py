@@ -93,7 +93,13 @@ class Predictor:
         return y if gaps is None else block.xp.where(gaps, np.nan, y)
 
     def fitted(self, block: Block) -> Array:
-        fitted = self.design(block) @ block.constant(self.coefficients)
+        design = self.design(block)
+        if block.person_of_row is None:
+            fitted = design @ block.constant(self.coefficients)
+        else:
+            # A matrix product rounds a row according to its position, which other persons' counts of rows
+            # decide. So one person could tip the signs of others' residuals, where those are nearly zero.
+            fitted = sum(design[:, at] * value for at, value in enumerate(self.coefficients.tolist()))
         if self.sites is None:
             return fitted
         return fitted + block.constant(self.sites.levels[block.site_among(self.sites.names)])

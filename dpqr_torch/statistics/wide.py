@@ -96,7 +96,7 @@ class WideCurvature(_OfRemainders):
 
 @dataclass(frozen=True, eq=False)
 class WideVariance(_OfRemainders):
-    """The sum over units of g^2, entry by entry, where g is the unit's part of `WideScores`. Terms are capped as above."""
+    """The sum over units of g^2, entry by entry, for the unit's part g of `WideScores`. Each is capped as above."""
 
     quantile: float
     cap: float
@@ -139,7 +139,7 @@ def _shortened(block: Block, terms: Array, cap: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class CrossMoments(_OfRemainders):
-    """The sum of u z' for the whitened design u, times both weights. Its terms' norm is at most both radii's product."""
+    """The sum of u z' for the whitened design u, times both weights. A term's norm is at most the radii's product."""
 
     weighting: Weighting
 

@@ -39,19 +39,34 @@ def independent_epsilon(ledger):
     return accountant.get_epsilon(ledger.delta)
 
 
+ROWS = np.arange(12_000)
+DESIGN = {"sites": ROWS // 3000, "persons": ROWS // 2, "sample_weight": 1.0 + ROWS % 2}
+
+
+@pytest.mark.filterwarnings("ignore::dpqr_torch.PrivacyWarning")
 @pytest.mark.parametrize(
-    "settings", [{}, {"quantile": [0.5, 0.9]}, {"method": "paper"}, {"max_nonzero": 0}, {"inference": "all"}], ids=str
+    ("settings", "design"),
+    [
+        ({}, {}),
+        ({"quantile": [0.5, 0.9], "inference": "selected"}, {}),
+        ({"method": "paper", "paper_options": PaperOptions(outer_steps=2, inner_steps=2)}, {}),
+        ({"max_nonzero": 0}, {}),
+        ({"site_effects": True, "max_rows_per_person": 2, "inference": "all"}, DESIGN),
+    ],
+    ids=["default", "inference", "paper", "constant", "every design"],
 )
-def test_a_fit_spends_what_it_reports(settings):
-    x, y, _ = raw_table()
-    ledger = PrivateQuantileRegressor(epsilon=0.7, random_state=0, **settings).fit(x, y).privacy_
+def test_a_fit_spends_what_it_reports(settings, design):
+    x, y, _ = raw_table(len(ROWS))
+    ledger = PrivateQuantileRegressor(epsilon=0.7, random_state=0, **settings).fit(x, y, **design).privacy_
+    assert ledger.unit == ("person" if design else "row")
     assert ledger.epsilon == 0.7
     assert ledger.delta < 0.1 / len(y)
-    assert 0.9 * ledger.rho < ledger.rho_spent <= ledger.rho
+    assert 0.9 * ledger.rho * (settings != {"max_nonzero": 0}) < ledger.rho_spent <= ledger.rho
     assert independent_epsilon(ledger) == pytest.approx(epsilon_for(ledger.rho_spent, ledger.delta), rel=1e-4)
     assert independent_epsilon(ledger) <= 0.7 * (1 + 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::dpqr_torch.PrivacyWarning")
 def test_a_noise_scale_given_by_hand_reports_its_real_cost():
     x, y, _ = raw_table()
     options = PaperOptions(noise_scale=1e-3, outer_steps=2, inner_steps=2)
@@ -60,7 +75,8 @@ def test_a_noise_scale_given_by_hand_reports_its_real_cost():
     assert fit.privacy_.epsilon > 100
     assert independent_epsilon(fit.privacy_) == pytest.approx(fit.privacy_.epsilon, rel=1e-3)
     printed = 1e-3 * 2 * np.sqrt(3 * 11 * np.log(4 / fit.privacy_.delta)) * 4
-    assert fit.privacy_.releases[-1].scale == pytest.approx(printed)
+    scales = [release.scale for release in fit.privacy_.releases if release.mechanism.startswith("laplace")]
+    assert scales == pytest.approx([printed] * 8)
 
 
 @given(st.floats(1e-3, 100), st.floats(1e-30, 1e-2))

@@ -1,5 +1,6 @@
 """The noise that is really drawn, secure or seeded, against the scale that the ledger was charged for."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -10,16 +11,18 @@ from scipy import special, stats
 from dpqr_torch import RunError
 from dpqr_torch.privacy.gate import Gate
 from dpqr_torch.privacy.ledger import Ledger
-from dpqr_torch.statistics import Sensitivity, Statistic
+from dpqr_torch.protocol.study import Study
+from dpqr_torch.statistics import Entries, Sensitivity, Statistic
 
 both_samplers = pytest.mark.parametrize("seed", [None, 7], ids=["opendp", "seeded"])
 NEVER_BY_CHANCE = 1e-7  # secure noise has no seed; a scale that is off by a fifth gives far less than this
+BOUNDS = Sensitivity(entry=2.0, l2=3.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Given(Statistic):
     values: np.ndarray
-    sensitivity = Sensitivity(entry=2.0, l2=3.0)
+    sensitivity: Sensitivity = BOUNDS
 
     @property
     def shape(self):
@@ -29,8 +32,8 @@ class Given(Statistic):
         raise AssertionError
 
 
-def opened(values, seed, rho=0.5):
-    gate, statistic = Gate(Ledger(1.0, 1e-6, rho, seed is None), seed), Given(np.asarray(values, float))
+def opened(values, seed, rho=0.5, sensitivity=BOUNDS):
+    gate, statistic = Gate(Ledger(1.0, 1e-6, rho, seed is None), seed), Given(np.asarray(values, float), sensitivity)
     gate.admit({statistic: statistic.values})
     return gate, statistic
 
@@ -47,32 +50,41 @@ def test_gaussian_noise_has_the_charged_scale(seed):
 
 @both_samplers
 def test_chosen_entries_share_their_budget(seed):
-    gate, statistic = opened(np.tile([1.0, 2, 3], (5000, 1)), seed, rho=1e4)
-    released = gate.gaussian_at(statistic, np.tile([2, 0], (5000, 1)), 1.0, "test")
+    gate, statistic = opened(np.tile([1.0, 2, 3], 5000), seed, rho=1e4)
+    released = gate.gaussian(Entries(statistic, np.flatnonzero(statistic.values != 2)), 1.0, "test")
     scale = 2 * math.sqrt(10_000 / (2 * gate.ledger.releases[0].rho))
-    assert stats.kstest((released.value - [3, 1]).ravel(), "norm", (0, scale)).pvalue > NEVER_BY_CHANCE
+    assert stats.kstest(released.value - np.tile([1, 3], 5000), "norm", (0, scale)).pvalue > NEVER_BY_CHANCE
+
+
+def test_a_symmetric_matrix_comes_back_with_the_noise_that_is_stated():
+    values = np.add.outer(np.arange(150.0), np.arange(150.0))
+    gate, statistic = opened(values, seed=1)
+    matrix, sd = Study({"all": 1}, 1, gate, 1).symmetric(statistic, 1.0, "test")
+    assert sd == pytest.approx(3 / math.sqrt(2), rel=1e-5)
+    assert stats.kstest((matrix - values)[np.triu_indices(150, 1)], "norm", (0, sd)).pvalue > NEVER_BY_CHANCE
+    assert np.std(np.diag(matrix - values)) == pytest.approx(3, rel=0.15)
 
 
 @both_samplers
-def test_a_crossing_follows_the_exponential_mechanism(seed):
-    gate, statistic = opened(np.tile([-3.0, -1, 2, 4], (4000, 1)), seed, rho=4000)
-    cells = gate.crossing(statistic, 1.0, "test")
-    epsilon = math.sqrt(8 * gate.ledger.releases[0].rho / 4000)
-    law = special.softmax(-epsilon * np.array([3, 1, 0, 2]) / (2 * 2.0))
-    assert stats.chisquare(np.bincount(cells, minlength=4), 4000 * law).pvalue > NEVER_BY_CHANCE
+@pytest.mark.parametrize("curves", [math.inf, 1], ids=["all curves move", "one moves"])
+def test_a_crossing_follows_the_exponential_mechanism(seed, curves):
+    """With rho = 1 for each curve that can move, a pick has the bounded range sqrt(8)."""
+    values, prior = np.tile([-3.0, -1, 2, 4], (3000, 1)), np.array([1.0, 0, -1, 0])
+    gate, statistic = opened(values, seed, rho=min(curves, 3000), sensitivity=Sensitivity(2.0, curves=curves))
+    cells = gate.crossing(statistic, 1.0, "test", prior)
+    law = special.softmax(prior - math.sqrt(8) * np.array([3, 1, 0, 2]) / (2 * 2.0))
+    assert stats.chisquare(np.bincount(cells, minlength=4), 3000 * law).pvalue > NEVER_BY_CHANCE
 
 
 @both_samplers
 def test_top_k_peels_by_the_exponential_mechanism(seed):
-    gate, statistic = opened([9.0, -3, 1, 0], seed, rho=3000)
-    public = {"among": np.arange(1, 4), "centre": np.zeros(4), "handicap": np.zeros(4)}
-    picks = [tuple(gate.largest(statistic, 2, 1 / 1500, "test", **public)) for _ in range(1500)]
+    gate, statistic = opened([3.0, 1, 0], seed, rho=3000)
+    picks = [tuple(gate.largest(statistic, 2, 1 / 1500, "test")) for _ in range(1500)]
     epsilon = math.sqrt(8 * gate.ledger.releases[0].rho / 2)
-    chance = dict(zip((1, 2, 3), special.softmax(epsilon * np.array([3, 1, 0]) / (2 * 2.0)), strict=True))
-    law = {(a, b): chance[a] * chance[b] / (1 - chance[a]) for a in chance for b in chance if a != b}
-    assert (
-        stats.chisquare([picks.count(pair) for pair in law], 1500 * np.array([*law.values()])).pvalue > NEVER_BY_CHANCE
-    )
+    chance = special.softmax(epsilon * statistic.values / (2 * 2.0))
+    law = {(a, b): chance[a] * chance[b] / (1 - chance[a]) for a, b in itertools.permutations(range(3), 2)}
+    counts = [picks.count(pair) for pair in law]
+    assert stats.chisquare(counts, 1500 * np.array([*law.values()])).pvalue > NEVER_BY_CHANCE
 
 
 @both_samplers
@@ -114,6 +126,29 @@ def test_the_gate_refuses_a_release_without_budget(share):
     gate, statistic = opened([0.0], seed=1)
     with pytest.raises(RunError, match="no budget"):
         gate.gaussian(statistic, share, "test")
+
+
+@pytest.mark.parametrize("bounds", [Sensitivity(entry=1.0), Sensitivity(l2=0.0), Sensitivity(l2=math.nan)])
+def test_the_gate_refuses_a_release_without_the_bound_that_it_needs(bounds):
+    gate, statistic = opened([0.0], seed=1, sensitivity=bounds)
+    with pytest.raises(RunError, match="no finite sensitivity"):
+        gate.gaussian(statistic, 1.0, "test")
+    assert not gate.transcript
+
+
+def test_the_gate_forgets_the_last_round_s_sums():
+    gate, statistic = opened([0.0], seed=1)
+    gate.admit({})
+    with pytest.raises(KeyError):
+        gate.gaussian(statistic, 1.0, "test")
+
+
+def test_a_value_that_could_not_be_recorded_never_reaches_the_protocol():
+    gate, statistic = opened([0.0], seed=1)
+    gate.on_draw = lambda transcript: 1 / 0
+    with pytest.raises(ZeroDivisionError):
+        gate.gaussian(statistic, 0.5, "test")
+    assert gate.share_left == 0.5
 
 
 def test_the_gate_refuses_a_sum_that_is_not_finite():

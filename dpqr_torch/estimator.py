@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import DataConversionWarning, NotFittedError
 
@@ -26,7 +27,7 @@ from dpqr_torch.sites import Roster
 from dpqr_torch.statistics.rows import Array, Floats, to_numpy
 from dpqr_torch.storage import write_whole
 from dpqr_torch.tables.arrays import as_matrix, as_table, as_vector, numbered
-from dpqr_torch.tables.design import at_sites, known_sites
+from dpqr_torch.tables.design import at_sites, known_sites, site_codes
 from dpqr_torch.tables.loaders import named_sources, read_sources
 
 if TYPE_CHECKING:
@@ -173,21 +174,17 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         It is in the response's own unit: a schema's transform is undone. With site effects, `sites`
         holds a name for each row, or one for all. Without it, the rows are at the average site.
         """
-        result, matrix = self._result, self._encoded(X)
-        by_site = sites is not None and result.site_effects is not None
-        fitted = result.predict(
-            matrix, known_sites(sites, matrix.shape[0], list(result.roster.sites)) if by_site else None
-        )
+        fitted = self._predicted(X, sites)
         return fitted if self._several else fitted[:, 0]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, sites: Any = None) -> float:
         """Return the share of the best constant's pinball loss that the fit removes, averaged over levels.
 
         This is scikit-learn's `d2_pinball_score`. It reads the rows exactly, so it is not private.
         """
         from sklearn.metrics import d2_pinball_score
 
-        fitted, observed = self._result.predict(self._encoded(X)), as_vector(y)
+        fitted, observed = self._predicted(X, sites), as_vector(y)
         levels = zip(self._result.settings.levels, fitted.T, strict=True)
         return float(
             np.mean([d2_pinball_score(observed, at, alpha=level, sample_weight=sample_weight) for level, at in levels])
@@ -196,6 +193,18 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
     def encode(self, X: Any) -> Floats:
         """Return the columns `terms_` of raw rows, as `module_` takes them. NaN is a missing value."""
         return to_numpy(self._encoded(X))
+
+    def encode_sites(self, sites: Any) -> NDArray[np.int64]:
+        """Return the code that `module_` takes for each row's site, or for one site's name."""
+        names, alone = list(self._result.roster.sites), np.isscalar(sites)
+        codes = site_codes(names)[known_sites(sites, 1 if alone else len(sites), names)]
+        return codes.reshape(()) if alone else codes
+
+    def _predicted(self, X: Any, sites: Any) -> Floats:
+        result, matrix = self._result, self._encoded(X)
+        if sites is None or result.site_effects is None:
+            return result.predict(matrix)
+        return result.predict(matrix, known_sites(sites, matrix.shape[0], list(result.roster.sites)))
 
     def _encoded(self, X: Any) -> Array:
         return as_matrix(X, self._result.roster.columns, self._result.settings.schema)[0]
@@ -316,13 +325,16 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
             from dpqr_torch.module import SparseQuantileModel
 
             transform = layout_of(result.settings.schema).rules.response.transform
-            self._module = SparseQuantileModel(len(result.fill), result.settings.quantile, transform=transform)
-            state = {
+            sites = [] if result.site_effects is None else list(result.roster.sites)
+            self._module = SparseQuantileModel(len(result.fill), result.settings.quantile, transform=transform, sites=len(sites))
+            state: dict[str, Any] = {
                 "weight": result.slopes,
                 "bias": result.intercept,
                 "support": result.slopes != 0,
                 "fill": result.fill,
             }
+            if sites:
+                state |= {"site_effects": result.site_effects, "site_codes": site_codes(sites)}
             self._module.load_state_dict({name: torch.tensor(value) for name, value in state.items()}, strict=False)
         return self._module
 

@@ -18,6 +18,9 @@ class SparseQuantileModel(nn.Module):
     so that they never cross. A NaN or infinite input is read as `fill`. It computes in its own
     dtype, float64 by default, and answers in the input's.
 
+    With site effects, `forward(x, sites)` takes the code of each row's site, or one for all. A code that is
+    not in `site_codes` gives NaN. Without `sites`, the rows are at the average site.
+
     A new module is zero with every column in its support, ready for `load_state_dict`. Training a
     fitted module further changes only the coefficients in its support, and is not private.
 
@@ -28,12 +31,15 @@ class SparseQuantileModel(nn.Module):
         fill: The value of each column that stands in for a missing one.
         quantile: The levels.
         transform: 1 or 2 if the linear part fits the response's "log1p" or "log", which the output undoes.
+        site_effects, site_codes: What each site adds to `bias`, levels by sites, and the whole number that
+            stands for each. They exist only if the number of `sites` is not 0.
     """
 
     support: Tensor
     fill: Tensor
     quantile: Tensor
     transform: Tensor
+    site_codes: Tensor
 
     def __init__(
         self,
@@ -41,6 +47,7 @@ class SparseQuantileModel(nn.Module):
         quantile: float | Sequence[float] = 0.5,
         *,
         transform: str | None = None,
+        sites: int = 0,
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
@@ -56,13 +63,18 @@ class SparseQuantileModel(nn.Module):
         if transform is not None:
             check_choice("transform", transform, ("log1p", "log"))
         self.register_buffer("transform", torch.tensor([None, "log1p", "log"].index(transform), device=device))
+        if check_whole("sites", sites, 0):
+            self.site_effects = nn.Parameter(levels.new_zeros(levels.numel(), sites))
+            self.register_buffer("site_codes", torch.arange(sites, device=device))
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, sites: Tensor | int | None = None) -> Tensor:
         if x.shape[-1] != self.in_features:
             raise InputError(f"the model has {self.in_features} columns, and the input has {x.shape[-1]}")
         inputs = x.to(self.weight.dtype)
         inputs = torch.where(inputs.isfinite(), inputs, self.fill)
         fitted = nn.functional.linear(inputs, self.weight * self.support, self.bias)
+        if sites is not None and hasattr(self, "site_effects"):
+            fitted = fitted + self._effects_at(sites, x.shape[:-1])
         fitted = fitted[..., 0] if self._single else fitted.sort(-1).values[..., self.quantile.argsort().argsort()]
         exponent = torch.where(self.transform > 0, fitted, 0.0)  # an unused overflow would spoil the gradient
         fitted = torch.where(
@@ -71,7 +83,18 @@ class SparseQuantileModel(nn.Module):
         return fitted.to(x.dtype) if x.is_floating_point() else fitted
 
     def extra_repr(self) -> str:
-        return f"in_features={self.in_features}, levels={len(self.quantile)}"
+        sites = f", sites={len(self.site_codes)}" if hasattr(self, "site_effects") else ""
+        return f"in_features={self.in_features}, levels={len(self.quantile)}{sites}"
+
+    def _effects_at(self, sites: Tensor | int, rows: torch.Size) -> Tensor:
+        try:
+            codes = torch.as_tensor(sites, device=self.site_codes.device)
+        except (TypeError, ValueError):
+            raise InputError("the module takes the sites' codes, which the fit's encode_sites gives") from None
+        if codes.ndim and codes.shape != rows:
+            raise InputError(f"sites has shape {tuple(codes.shape)}, and the input needs {tuple(rows)}")
+        known, position = (codes[..., None] == self.site_codes).max(-1)
+        return torch.where(known[..., None], nn.functional.embedding(position, self.site_effects.T), torch.nan)
 
 
 class CheckLoss(nn.Module):

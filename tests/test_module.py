@@ -61,3 +61,44 @@ def test_shapes_that_would_broadcast_silently_are_refused():
         CheckLoss()(torch.zeros(5, 1), torch.zeros(5))
     with pytest.raises(InputError, match="3 columns"):
         SparseQuantileModel(3)(torch.zeros(5, 1))
+
+
+@pytest.fixture(scope="module", params=[(0.5, ["north", "south", "east"]), ([0.8, 0.5], [10, 2, 1])], ids=str)
+def by_site(request):
+    """A fit with site effects, and each row's label. As text, the numbers sort in another order."""
+    quantile, names = request.param
+    site = np.arange(len(Y)) % 3
+    labels = np.array(names)[site]
+    return PrivateQuantileRegressor(quantile, site_effects=True, random_state=0).fit(X, Y + 9 * site, labels), labels
+
+
+def test_the_module_adds_each_rows_site_effect(by_site):
+    fit, labels = by_site
+    x, codes = torch.tensor(X, dtype=torch.float64), torch.tensor(fit.encode_sites(labels))
+    with torch.no_grad():
+        np.testing.assert_allclose(fit.module_(x, codes), fit.predict(X, labels), atol=1e-10)
+        np.testing.assert_allclose(fit.module_(x), fit.predict(X), atol=1e-10)
+        last, first = (fit.module_(x, fit.encode_sites(labels[row])) for row in (2, 0))
+        np.testing.assert_allclose(last - first, 18, atol=1)
+        assert fit.module_(x[:2], torch.tensor([-1, 3])).isnan().all()
+    if labels.dtype.kind == "i":
+        np.testing.assert_array_equal(codes, labels)
+    with pytest.raises(InputError, match="encode_sites"):
+        fit.module_(x, "north")
+    with pytest.raises(InputError, match="shape"):
+        fit.module_(x, codes[:, None])
+
+
+def test_site_effects_survive_saving_and_export_and_can_be_trained(by_site, tmp_path):
+    fit, labels = by_site
+    inputs = torch.tensor(X[:6]), torch.tensor(fit.encode_sites(labels[:6]))
+    torch.save([fit.module_, fit.module_.state_dict()], tmp_path / "model.pt")
+    whole, state = torch.load(tmp_path / "model.pt", weights_only=True)
+    fresh = SparseQuantileModel(12, fit.quantile, sites=3)
+    fresh.load_state_dict(state)
+    for copy in (whole, fresh, torch.export.export(fit.module_, inputs).module()):
+        np.testing.assert_allclose(copy(*inputs).detach(), fit.predict(X[:6], labels[:6]), rtol=1e-5)
+    fresh(*inputs).sum().backward()
+    np.testing.assert_array_equal(fresh.site_effects.grad, 2)
+    with pytest.raises(RuntimeError, match="site_effects"):
+        SparseQuantileModel(12, fit.quantile).load_state_dict(state)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dpqr_torch.errors import InputError, PrivacyWarning
 from dpqr_torch.sites import absent, listing, matched
@@ -15,6 +17,7 @@ from dpqr_torch.statistics.rows import Indices
 from dpqr_torch.tables.arrays import site_labels
 
 _FEW_SITES = 20
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _AS_WEIGHTS = (
     "The third argument of fit is sites, and site names are public. These look like weights: "
     "pass those as sample_weight=w. If they are sites, give their names as text"
@@ -36,6 +39,16 @@ def known_sites(sites: Any, rows: int, known: Sequence[str]) -> Indices:
     if unknown := absent(names, list(found)):
         raise InputError(f"the fit has no effect for the site {listing(unknown)}. Its sites are {listing(list(known))}")
     return np.array([known.index(found[name]) for name in names], np.intp)[site_of_row]
+
+
+def site_codes(names: Sequence[str]) -> NDArray[np.int64]:
+    """Return the number that stands for each site in a torch module: its name if all are whole numbers, or its place.
+
+    So a tensor of labels means to the module what it meant to the fit.
+    """
+    if all(_WHOLE.fullmatch(name) for name in names):
+        return np.array([int(name) for name in names], np.int64)
+    return np.arange(len(names), dtype=np.int64)
 
 
 def _check_not_weights(names: Sequence[str], rows: int) -> None:

@@ -326,7 +326,9 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
 
             transform = layout_of(result.settings.schema).rules.response.transform
             sites = [] if result.site_effects is None else list(result.roster.sites)
-            self._module = SparseQuantileModel(len(result.fill), result.settings.quantile, transform=transform, sites=len(sites))
+            self._module = SparseQuantileModel(
+                len(result.fill), result.settings.quantile, transform=transform, sites=len(sites)
+            )
             state: dict[str, Any] = {
                 "weight": result.slopes,
                 "bias": result.intercept,

@@ -2,6 +2,7 @@
 
 It prints test loss against epsilon beside the pooled fit, and the inference table. As in the paper, each
 fit has a budget of its own, and the preprocessing looks at the rows. That suits a public file only.
+People count by their survey weight, unless --unweighted follows the paper.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from matplotlib.figure import Figure
 
 from dpqr_torch import PrivacyWarning, PrivateQuantileRegressor, Schema
 
-RESPONSE, INSURANCE, REGION = "TOTEXP22", "INSCOV22", "REGION22"
+RESPONSE, INSURANCE, REGION, WEIGHT = "TOTEXP22", "INSCOV22", "REGION22", "PERWT22F"
 RESERVED = [-1, -2, -7, -8, -9, -10, -13, -15]
 INCOMES = ["FAMINC22", "TTLP22X"]  # negative incomes are real amounts
 MOST_MISSING, SMALLEST_CLIENT, INTERACTING = 0.2, 300, 15
@@ -42,7 +43,7 @@ def read(path: Path) -> pd.DataFrame:
 
 def prepare(people: pd.DataFrame, others: bool) -> tuple[pd.DataFrame, pd.Series, pd.Series]:
     """Return the covariates, the log expenditure and each person's client, by the paper's steps."""
-    rest = people.drop(columns=[RESPONSE, INSURANCE, REGION]).select_dtypes("number")
+    rest = people.drop(columns=[RESPONSE, INSURANCE, REGION, WEIGHT], errors="ignore").select_dtypes("number")
     x = (rest if others else rest.filter(COVARIATES + USE_COUNTS)).astype(float)
     x = x.mask(x.isin(RESERVED) & ~x.columns.isin(INCOMES))
 
@@ -78,6 +79,7 @@ def main() -> None:
     add = parser.add_argument
     add("file", type=Path, help="HC-243 as .dta, .sas7bdat, .xlsx or CSV")
     add("--all-columns", action="store_true", help="for an extract: every other numeric column is a covariate")
+    add("--unweighted", action="store_true", help=f"leave out the person weight {WEIGHT}")
     add("--quantile", type=float, nargs="+", default=[0.5, 0.75, 0.9])
     add("--epsilon", type=float, nargs="+", default=[0.1, 0.5, 0.75, 1.0])
     add("--runs", type=int, default=3, help="private fits behind each loss")
@@ -85,20 +87,29 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", PrivacyWarning)  # the smallest budget is meant to be too small
 
-    x, y, clients = prepare(read(arguments.file), arguments.all_columns)
+    people = read(arguments.file)
+    x, y, clients = prepare(people, arguments.all_columns)
+    weights = people[WEIGHT] if WEIGHT in people and not arguments.unweighted else None
     schema, train = schema_for(list(x.columns)), x.sample(frac=0.8, random_state=0).index
+    test = x.index.difference(train)
+
+    def weights_of(rows: pd.Index) -> pd.Series | None:
+        return None if weights is None else weights[rows]
 
     def fit(quantile: float, epsilon: float, targets: list[str] | None = None) -> PrivateQuantileRegressor:
         return PrivateQuantileRegressor(
             quantile, epsilon=epsilon, delta=len(train) ** -2, max_nonzero=15, schema=schema, inference=targets
-        ).fit(x.loc[train], y[train], clients[train])
+        ).fit(x.loc[train], y[train], clients[train], sample_weight=weights_of(train))
 
     def loss(quantile: float, epsilon: float) -> float:
         runs = arguments.runs if epsilon < math.inf else 1
-        residuals = np.array([y.drop(train) - fit(quantile, epsilon).predict(x.drop(train)) for _ in range(runs)])
-        return np.mean(residuals * (quantile - (residuals < 0)))
+        residuals = np.array([y[test] - fit(quantile, epsilon).predict(x.loc[test]) for _ in range(runs)])
+        return np.average(np.mean(residuals * (quantile - (residuals < 0)), axis=0), weights=weights_of(test))
 
     print(f"{len(x):,} people at {clients.nunique()} clients, with {x.shape[1]} covariates before expansion")
+    print(
+        "The fits and losses are not weighted." if weights is None else f"The fits and losses are weighted by {WEIGHT}."
+    )
     epsilons = pd.Index([*sorted(arguments.epsilon), math.inf], name="epsilon")
     losses = pd.DataFrame({q: [loss(q, epsilon) for epsilon in epsilons] for q in arguments.quantile}, epsilons)
     draw(losses, arguments.out)

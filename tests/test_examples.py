@@ -28,6 +28,13 @@ def test_the_wage_study_finds_the_known_return_to_education(monkeypatch, capsys)
     assert "28,155 rows at 4 sites" in Path("wages.html").read_text(encoding="utf-8").replace("\n", " ")
 
 
+def test_the_health_insurance_experiment_finds_that_paying_lowers_spending(monkeypatch, capsys):
+    printed = run("rand_hie.py", "", monkeypatch, capsys)
+    assert "5,912 persons at 6 sites" in printed
+    assert "20,190" not in printed + Path("rand_hie.html").read_text(encoding="utf-8")
+    assert float(re.search(r"^coins +(\S+)", printed, re.MULTILINE)[1]) == pytest.approx(-0.007, abs=0.006)
+
+
 def test_the_meps_study_on_a_made_up_file_of_the_same_form(monkeypatch, capsys):
     rng, rows = np.random.default_rng(0), 6000
     people = pd.DataFrame(
@@ -40,7 +47,10 @@ def test_the_meps_study_on_a_made_up_file_of_the_same_form(monkeypatch, capsys):
             **{name: rng.poisson(2, rows) for name in ("HHAGD22", "IPDIS22", "OBDRV22", "OPDRV22")},
         }
     )
-    people["TOTEXP22"] = people["OBVEXP22"] = np.expm1(6 + 0.7 * np.log1p(people["OBDRV22"]) + rng.normal(0, 0.5, rows))
+    counted = rng.random(rows) < 0.8  # the others have no weight, and another slope
+    people["PERWT22F"] = counted * rng.uniform(9000, 15_000, rows)
+    logged = 6 + np.where(counted, 0.7, 3) * np.log1p(people["OBDRV22"]) + rng.normal(0, 0.5, rows)
+    people["TOTEXP22"] = people["OBVEXP22"] = np.expm1(logged)
     people.loc[:49, "TOTEXP22"] = 0
     people.to_stata("h243.dta", write_index=False, value_labels={"INSCOV22": {1: "1 ANY PRIVATE"}})
     printed = run("meps.py", "h243.dta --quantile 0.5 --epsilon 1 --runs 1", monkeypatch, capsys)

@@ -1,12 +1,16 @@
 """What users stored with release 0.1.0 opens whole. The samples in tests/stored are never edited."""
 
+import json
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
-from dpqr_torch import Schema, SparseQuantileModel
+from dpqr_torch import Schema, SparseQuantileModel, load
+from dpqr_torch.cli import main
 from dpqr_torch.schema import fingerprint
 from dpqr_torch.tables.files import SiteFiles
 
@@ -35,6 +39,34 @@ def test_a_stored_schema_keeps_its_meaning(tmp_path):
     assert list(table.info.columns) == list(expected)
     np.testing.assert_allclose(table.rows(list(expected)).x.T, list(expected.values()))
     np.testing.assert_allclose(table.rows(list(expected)).y, [np.log(1001), np.nan, 0])
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_a_stored_result_with_inference_opens_whole_and_renders(saved_again, tmp_path):
+    path = STORED / "inference-result-v1.json"
+    stored = json.loads(path.read_text(encoding="utf-8"))
+    if saved_again:
+        load(path).save(path := tmp_path / "again.json")
+    fit = load(path)
+    assert (fit.coef_.tolist(), fit.intercept_.tolist()) == (stored["slopes"], stored["intercept"])
+    assert [asdict(release) for release in fit.privacy_.releases] == stored["ledger"]["releases"]
+    assert (fit.privacy_.unit, fit.privacy_.rho, fit.n_rounds_) == ("row", stored["ledger"]["rho"], stored["rounds"])
+    for quantile, level in zip(fit.quantile, stored["intervals"], strict=True):
+        band = fit.conf_int(simultaneous=True).loc[quantile]
+        assert (band.index.tolist(), band["estimate"].tolist()) == (level["terms"], level["estimate"])
+        widths = level["critical_value"] * np.array(level["std_error"], float)
+        np.testing.assert_allclose(band["upper"] - band["estimate"], widths)
+        assert fit.unavailable_[quantile, "flat"] == level["unavailable"]["flat"]
+    assert (fit.site_effects_, fit.adjusted_for_, len(fit.category_tests())) == ({}, [], 0)
+    assert fit.quality_.isna().all(axis=None)
+
+    row = pd.DataFrame({"plan": ["gold"], "age": np.nan, "flat": 0, "noise": 0})
+    expected = np.exp(stored["intercept"] + np.array(stored["slopes"]) @ [1, 0, stored["fill"][2], 0, 0])
+    np.testing.assert_allclose(fit.predict(row), [expected])
+    assert main(["report", str(path), "--out", str(tmp_path / "page.html")]) == 0
+    for text in (fit.summary(), (tmp_path / "page.html").read_text(encoding="utf-8")):
+        assert "gold - silver" in text
+        assert "too few rows differ" in text
 
 
 def from_state(state):

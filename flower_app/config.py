@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.schema import schema_text
+from dpqr_torch.schema import schema_text, with_design
 from dpqr_torch.settings import Settings, parse_inference, parse_json, parse_quantile
 from dpqr_torch.tables.files import SiteFiles
 
@@ -25,6 +25,9 @@ _PLAIN_KEYS = {
     "coefficient-bound": "coefficient_bound",
     "seed": "random_state",
     "schema": "schema",
+    "site-effects": "site_effects",
+    "max-rows-per-person": "max_rows_per_person",
+    "max-weight": "max_weight",
 }
 
 
@@ -45,7 +48,8 @@ def to_config(settings: Settings, files: SiteFiles | None) -> dict[str, Any]:
 
 
 def settings_from(config: Mapping[str, Any]) -> Settings:
-    fields = {name: config[key] for key, name in _PLAIN_KEYS.items() if config[key] != _UNSET}
+    fields = {name: config[key] for key, name in _PLAIN_KEYS.items() if config.get(key, _UNSET) != _UNSET}
+    fields["schema"] = _schema(config)
     if str(fields.get("random_state")).isdigit():
         fields["random_state"] = int(fields["random_state"])
     options, asked = parse_json("paper-options", config["paper-options"]), str(config["inference"])
@@ -65,11 +69,17 @@ def files_from(config: Mapping[str, Any]) -> SiteFiles | None:
         paths = sorted(Path(data).glob("*.csv")) or [Path(data)]
     if not all(path.is_absolute() for path in paths):
         raise InputError("data must be an absolute path, because the engine runs in another folder")
-    schema = schema_text(config["schema"] or None)
-    return SiteFiles(tuple(paths), str(config["response"]), str(config["site-column"]) or None, schema)
+    return SiteFiles(tuple(paths), str(config["response"]), str(config["site-column"]) or None, _schema(config))
 
 
 def sites_from(config: Mapping[str, Any]) -> int | list[str]:
     """Return the expected sites: their number, or their names, which come with commas between them."""
     sites = config["sites"]
     return [name.strip() for name in sites.split(",")] if sites and isinstance(sites, str) else sites or 0
+
+
+def _schema(config: Mapping[str, Any]) -> str | None:
+    """Return the schema's text with the person and weight columns in it, which is how the sites learn of them."""
+    text = schema_text(config["schema"] or None)
+    person, weight = (str(config.get(key, _UNSET)) or None for key in ("person-column", "weight-column"))
+    return with_design(text, person=person, weight=weight) if person or weight else text

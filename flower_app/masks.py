@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 
 from dpqr_torch.errors import InputError, RunError
 from dpqr_torch.statistics import Statistic
+from dpqr_torch.statistics.grids import grid_named
 from dpqr_torch.statistics.rows import Floats
 
 Words = NDArray[np.uint64]
@@ -36,9 +37,11 @@ ROUNDING = 5e-7
 """The part of a sensitivity that rounding may add to it: half of the gate's margin."""
 
 _RANGE = 2**62  # of the total, in steps, so that it is far from wrapping around
-# Replacing a unit changes one site's rounding, by at most a step in each entry. A step is below
-# 2 bound (largest site) (sites) / _RANGE, so this many keep the l2 norm of all the steps within ROUNDING.
-_MOST_UNITS = int(ROUNDING * _RANGE / (2 * math.sqrt(MOST_VALUES)))
+# Replacing a unit changes one site's rounding, by at most a step in each entry. A release feels the l2
+# norm of those steps, or their plain sum where it adds up the two layers of a column's histogram.
+_MOST_STEPS = max(math.sqrt(MOST_VALUES), 2 * grid_named("fine").cells)
+# A step is below 2 bound (largest site) (sites) / _RANGE, so this many keep all the steps within ROUNDING.
+_MOST_UNITS = int(ROUNDING * _RANGE / (2 * _MOST_STEPS))
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Party:
 
 @dataclass(frozen=True)
 class Ring:
-    """The sites that mask together, and the number of rows at the largest."""
+    """The sites that mask together, and the number of rows or persons at the largest."""
 
     parties: tuple[Party, ...]
     largest: int
@@ -61,14 +64,17 @@ class Ring:
         if len({party.key for party in self.parties}) < max(len(self.parties), FEWEST_SITES):
             raise InputError(f"masks need at least {FEWEST_SITES} sites, each with a key of its own")
         if not 0 < self.largest * len(self.parties) <= _MOST_UNITS:
-            raise InputError(f"masks need the largest site's rows, times the sites, to be at most {_MOST_UNITS:,}")
+            raise InputError(
+                f"masks need the largest site's size, times the sites, to be at most {_MOST_UNITS:,}. "
+                "A larger run can only go without them"
+            )
 
     def fixed_point(self, queries: Sequence[Statistic], sums: Floats) -> Words:
         """Round one site's sums to steps, and append a zero by which the total is checked."""
         if not np.isfinite(sums).all():
             raise FloatingPointError
-        room = self._room
-        steps = np.rint(sums / self._steps(queries)).clip(-room, room)  # true sums are never clipped
+        room = self._room  # no true sum is clipped: an empty unit adds nothing, so any other adds at most the bound
+        steps = np.rint(sums / self._steps(queries)).clip(-room, room)
         return np.append(steps, 0).astype("<i8").view("<u8")
 
     def total(self, queries: Sequence[Statistic], replies: Sequence[Words]) -> Floats:

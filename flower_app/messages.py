@@ -16,8 +16,9 @@ from pydantic import TypeAdapter
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.consent import Terms
-from dpqr_torch.sites import SiteInfo
+from dpqr_torch.sites import Roster, SiteInfo
 from dpqr_torch.statistics import Statistic, wire
+from dpqr_torch.statistics.grids import grid_named
 from dpqr_torch.statistics.rows import Floats
 from flower_app.masks import MOST_VALUES, Party, Ring, Words
 
@@ -31,6 +32,7 @@ MOST_BYTES = 8 * MOST_VALUES
 
 _TERMS, _RING, _NAMES = TypeAdapter(Terms), TypeAdapter(Ring), TypeAdapter(list[str])
 _KEY = re.compile("[0-9a-f]{64}")
+_MOST_ROUNDS, _MOST_PARTS = 2**31, 2**12
 
 
 class BadReply(Exception):
@@ -48,7 +50,7 @@ class Introduction:
 
 @dataclass(frozen=True)
 class Request:
-    """One round's questions. `text` is what a resumed run must ask again, and `whole` all that was sent."""
+    """One part of a round's questions. `text` is what a resumed run must ask again, and `whole` all that was sent."""
 
     columns: list[str]
     queries: list[Statistic]
@@ -73,6 +75,8 @@ def read_terms(content: RecordDict) -> Terms:
         terms = _TERMS.validate_json(_field(content, "terms"), strict=True)
     if not re.fullmatch(r"[\w-]{1,64}", terms.run, re.ASCII):
         raise InputError("the run's id is malformed")
+    if not (0 < terms.round < _MOST_ROUNDS and 0 <= terms.part < _MOST_PARTS):
+        raise InputError("the round's number is malformed")
     cost = terms.cost
     if cost and terms.private and not (0 < cost.epsilon < math.inf and 0 < cost.rho < math.inf and 0 < cost.delta < 1):
         raise InputError("the run's cost is malformed")
@@ -86,12 +90,34 @@ def introduction(terms: Terms, info: SiteInfo, rho_left: float, party: Party) ->
 def read_introduction(content: RecordDict, terms: Terms) -> Introduction:
     try:
         fields = json.loads(str(_read_reply(content, terms)["site"]))
-        info = SiteInfo(str(fields["name"]), int(fields["rows"]), tuple(map(str, fields["columns"])))
-        if not (rho_left := float(fields["rho_left"])) >= 0:
+        columns = tuple(map(str, fields["columns"]))
+        info = SiteInfo(str(fields["name"]), int(fields["rows"]), columns, fields["unit"], fields["weighted"] is True)
+        if not (rho_left := float(fields["rho_left"])) >= 0 or info.unit not in ("row", "person"):
             raise ValueError
         return Introduction(info, rho_left, _checked(Party(*map(str, fields["party"]))))
     except (KeyError, TypeError, ValueError, OverflowError):
         raise BadReply("sent a malformed reply") from None
+
+
+def in_parts(queries: Sequence[Statistic]) -> list[list[Statistic]]:
+    """Divide a round's queries among as few requests as keep each, and its answer, within the limits."""
+    parts: list[list[Statistic]] = []
+    load = math.inf
+    for query in queries:
+        more = max(wire.answer_size([query]) / MOST_VALUES, len(wire.encode([query])) / MOST_BYTES)
+        if (load := load + more) > 1:
+            parts.append([])
+            load = more
+        parts[-1].append(query)
+    return parts
+
+
+def check_carried(roster: Roster, site_effects: bool) -> None:
+    """Refuse a run of which a single statistic could pass the limits, which a site would find only in mid-run."""
+    if len(roster.columns) > (most := MOST_VALUES // (2 * grid_named("coarse").cells)):
+        raise InputError(f"a message holds the histograms of {most:,} columns, and the sites have more")
+    if site_effects and len(roster.sites) > wire.MOST_SITES:
+        raise InputError(f"a message holds the effects of {wire.MOST_SITES:,} sites, and there are more")
 
 
 def request(terms: Terms, columns: Sequence[str], queries: Sequence[Statistic], ring: Ring | None = None) -> RecordDict:
@@ -106,10 +132,9 @@ def read_request(content: RecordDict, terms: Terms) -> Request:
     with _refusing("the request is malformed, or names a statistic that this site does not know"):
         fields = {name: _field(content, name) for name in ("terms", "columns", "queries", "ring")}
         columns, queries = _NAMES.validate_json(fields["columns"]), wire.decode(fields["queries"])
-        if not isinstance(queries, list) or not queries or not all(isinstance(query, Statistic) for query in queries):
-            raise TypeError
-        if not all(length == int(length) >= 0 for query in queries for length in query.shape):
+        if not queries:
             raise ValueError
+        wire.check_lengths(queries, len(columns))
         if (size := wire.answer_size(queries)) > MOST_VALUES:
             raise InputError(f"the request is too large: it asks for {size:,} numbers, of at most {MOST_VALUES:,}")
         ring = _RING.validate_json(fields["ring"], strict=True) if terms.masked else None
@@ -122,6 +147,12 @@ def answer(terms: Terms, values: Floats | Words, rho_left: float = math.inf) -> 
     """Flower logs a hash of each record as its id. The salt keeps that from being a function of the sums."""
     packed = values.astype("<u8" if terms.masked else "<f8").tobytes()
     return _reply(terms, sums=packed, rho_left=rho_left, salt=secrets.token_bytes(32))
+
+
+def read_part(content: RecordDict, parts: int) -> int:
+    """Return which of a round's parts a reply claims to answer."""
+    part = content.config_records.get("dpqr", ConfigRecord()).get("part")
+    return part if isinstance(part, int) and 0 <= part < parts else 0
 
 
 def read_sums(content: RecordDict, terms: Terms, size: int) -> Floats:
@@ -185,7 +216,8 @@ def _packed(content: RecordDict, terms: Terms, size: int) -> bytes:
 
 
 def _reply(terms: Terms, **fields: str | bytes | float) -> RecordDict:
-    return RecordDict({"dpqr": ConfigRecord({"protocol": PROTOCOL, "run": terms.run, "round": terms.round, **fields})})
+    about: dict[str, str | int] = {"protocol": PROTOCOL, "run": terms.run, "round": terms.round, "part": terms.part}
+    return RecordDict({"dpqr": ConfigRecord({**about, **fields})})
 
 
 def _read_reply(content: RecordDict, terms: Terms) -> ConfigRecord:
@@ -194,6 +226,6 @@ def _read_reply(content: RecordDict, terms: Terms) -> ConfigRecord:
         raise BadReply("sent a malformed reply")
     if record.get("protocol") != PROTOCOL:
         raise BadReply(f"does not speak protocol version {PROTOCOL}")
-    if (record.get("run"), record.get("round")) != (terms.run, terms.round):
+    if (record.get("run"), record.get("round"), record.get("part")) != (terms.run, terms.round, terms.part):
         raise BadReply("sent a stale reply, which belongs to another round or run")
     return record

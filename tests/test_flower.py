@@ -8,6 +8,7 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 
@@ -22,6 +23,9 @@ from flower_app.status import StatusFile
 
 CHECKOUT = Path(__file__).parent.parent
 FIT = ["--response", "cost", "--epsilon", "1", "--seed", "5", "--quantile", "0.5,0.8", "--inference", "age,b"]
+FIT += ["--person-column", "id", "--max-rows-per-person", "2", "--weight-column", "w", "--max-weight", "3"]
+FIT += ["--site-effects"]
+NEW_KEYS = {"person-column", "max-rows-per-person", "weight-column", "max-weight", "site-effects"}  # 0.1.0 lacks them
 
 
 def watched(arguments, folder, interrupt=None):
@@ -53,7 +57,20 @@ def assert_same_fit(first, second):
     np.testing.assert_allclose(first.coef_, second.coef_, rtol=1e-9)
     np.testing.assert_allclose(first.intercept_, second.intercept_, rtol=1e-9)
     np.testing.assert_allclose(first.conf_int(True), second.conf_int(True), rtol=1e-7, atol=1e-12)
+    for site in ("clinic", "north", "south"):
+        np.testing.assert_allclose(first.site_effects_[site], second.site_effects_[site], atol=1e-4)
+    assert first.privacy_.unit == second.privacy_.unit == "person"
     assert len(first.privacy_.releases) == len(second.privacy_.releases)
+
+
+@pytest.fixture(scope="module")
+def site_files(site_files, tmp_path_factory):
+    """The usual three sites, with two rows for most persons, and survey weights."""
+    folder = tmp_path_factory.mktemp("designed")
+    for path in map(Path, site_files):
+        frame = pd.read_csv(path)
+        frame.assign(id=frame.index // 2, w=2 + np.sin(frame.index)).to_csv(folder / path.name, index=False)
+    return sorted(map(str, folder.iterdir()))
 
 
 @pytest.fixture(scope="module")
@@ -95,6 +112,7 @@ def test_flwr_run_works_from_the_checkout(site_files, local_result, tmp_path):
     def run(name, data):
         config = (
             f'data="{data}" response="cost" seed=5 quantile="0.5,0.8" inference="age,b" '
+            'person-column="id" max-rows-per-person=2 weight-column="w" max-weight=3 site-effects=true '
             f'out="{tmp_path / name}.json" status-file="{tmp_path / name}.status"'
         )
         command = ["flwr", "run", str(CHECKOUT), CONNECTION, "--stream", "--run-config", config]
@@ -102,7 +120,7 @@ def test_flwr_run_works_from_the_checkout(site_files, local_result, tmp_path):
         return StatusFile(f"{tmp_path / name}.status").read()
 
     broken = shutil.copytree(Path(site_files[0]).parent, tmp_path / "sites")
-    (broken / "clinic.csv").write_text("age,cost\nSecret,1\n")
+    (broken / "clinic.csv").write_text("age,cost,id,w\nSecret,1,1,1\n")
     with simulation_engine() as engine:
         assert run("good", Path(site_files[0]).parent).state == "finished", engine.tail("good")
         assert "Privacy spent" in (engine.home / "good").read_text()
@@ -116,10 +134,12 @@ def test_flwr_run_works_from_the_checkout(site_files, local_result, tmp_path):
 def test_the_run_config_carries_every_setting():
     declared = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["tool"]["flwr"]["app"]["config"]
     assert settings_from(declared) == Settings()
+    assert settings_from({key: value for key, value in declared.items() if key not in NEW_KEYS}) == Settings()
+    assert settings_from(to_config(Settings(site_effects=True), None)).site_effects
     settings = Settings(
         quantile=(0.1, 0.9), epsilon=np.inf, delta=1e-9, max_nonzero=0, method="paper", scaling="none",
         coefficient_bound=3, paper_options=PaperOptions(kernel="uniform", start=[1, 2]), random_state=2**70,
-        schema='ignore = ["id"]\n',
+        schema='ignore = ["id"]\n', max_rows_per_person=4, max_weight=2.5,
         inference=["a,b", 3], alpha=0.1, contrasts={"c": {"a": 2}}, bootstrap="m-grad",
     )  # fmt: skip
     files = SiteFiles((Path("/a b/'x\".csv"),), "y", "site", settings.schema)

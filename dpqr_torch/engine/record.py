@@ -37,7 +37,7 @@ class Record:
 
     Attributes:
         about: The settings and the sites, or None until the run begins.
-        cost: The run's epsilon, delta and rho. Release 0.1.0 did not keep them.
+        cost: The run's epsilon, delta, rho and unit. Release 0.1.0 did not keep them.
         steps: For each round that was begun and for the end, the queries' digest and the releases before it.
     """
 
@@ -58,8 +58,9 @@ class Record:
 
     @property
     def roster(self) -> Roster:
+        about = self.about or {}
         try:
-            stored = {field.name: (self.about or {})[field.name] for field in fields(Roster)}
+            stored = {field.name: about[field.name] for field in fields(Roster) if field.name in about}
             return Roster(**{**stored, "columns": tuple(stored["columns"])})
         except (KeyError, TypeError):
             raise InputError(f"the record {self.path} is damaged") from None
@@ -185,6 +186,6 @@ class RecordedCoordinator(Coordinator):
 
     def _advance(self) -> None:
         if not self.gate.round:
-            self._record.begin(self.settings, self.roster, Cost.of(self.gate.ledger))
+            self._record.begin(self.settings, self.roster, Cost.of(self.gate.ledger, self.settings.schema))
         super()._advance()
         self._record.step(self.gate.round, wire.encode(self.queries), self.gate.transcript)

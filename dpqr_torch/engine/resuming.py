@@ -72,11 +72,12 @@ class KeptRun:
 
     def begin(self, fresh: Coordinator, tables: Sequence[Table]) -> Callable[[Callable[[int], object]], Result]:
         """Start the record or check the rows against it, and charge once. Return what finishes the run locally."""
-        settings, roster, cost = fresh.settings, fresh.roster, Cost.of(fresh.gate.ledger)
+        settings, roster, cost = fresh.settings, fresh.roster, Cost.of(fresh.gate.ledger, fresh.settings.schema)
         consent, digest = Consent("", self.state, ledger=self.ledger), command_key(*map(rows_digest, tables))
         with open_record(self.record, self.response) as record:
             if self.ledger is not None:
-                cost.check_within(self.ledger.read().rho_left(without=record.run), f"the total of {self.ledger.path}")
+                (account := self.ledger.read()).check_unit(cost.unit)
+                cost.check_within(account.rho_left(without=record.run), f"the total of {self.ledger.path}")
                 self.ledger.open()
             self.state.mkdir(mode=0o700, exist_ok=True)
             seeded, private = settings.random_state is not None, fresh.gate.ledger.private
@@ -84,7 +85,7 @@ class KeptRun:
             try:
                 record.begin(settings, roster, cost)
                 if not record.finished:
-                    consent.join(terms, digest)
+                    consent.join(terms, digest, cost.unit)
             except InputError as error:
                 raise InputError(f"the unfinished run in {self.folder} cannot resume: {error}. {RESTART}") from None
             if self.ledger is not None:

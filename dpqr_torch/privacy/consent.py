@@ -6,14 +6,15 @@ import hashlib
 import json
 import math
 import secrets
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.privacy.lasting import Cost, LastingLedger
-from dpqr_torch.sites import Table
+from dpqr_torch.privacy.lasting import Cost, LastingLedger, person_column
+from dpqr_torch.sites import Table, folded
 from dpqr_torch.statistics.rows import to_numpy
 from dpqr_torch.storage import parse_stored, write_stored
 
@@ -29,10 +30,12 @@ class Terms:
     Attributes:
         run: An id that a resumed run keeps.
         resumed: Whether the run has released something before this attempt.
+        part: A round that is too large for one message is asked in parts, numbered from 0.
         cost: It depends on the sites' sizes, so it is None during the handshake.
         attempt: An id that is new each time the server starts or resumes the run.
         history: A digest of the releases before this round, in which two copies of a record would differ.
         masked: Whether the sites hide their sums under masks.
+        by_site: Whether some statistics will be about single sites, which masks cannot hide.
         asker, question: Who runs it and with what settings, in words for the site's log.
     """
 
@@ -49,6 +52,8 @@ class Terms:
     masked: bool = False
     asker: str = ""
     question: str = ""
+    part: int = 0
+    by_site: bool = False
 
 
 def rows_digest(table: Table) -> str:
@@ -71,18 +76,20 @@ class Progress:
     Attributes:
         digest: Of the rows with which the site joined.
         round: The last round that it was asked.
-        asked: A digest of that round's request, with the history that led to it.
+        asked: For each part of that round, a digest of the request and the history that led to it.
         attempt, secret: The latest attempt, and the randomness that the site drew for its masks.
-        sent: A digest of the masked reply to that round in that attempt.
+        sent: For each part of that round, a digest of the masked reply in that attempt.
+        company: A digest of the sites that took part in its first round.
     """
 
     digest: str
     round: int
     run: str = ""
-    asked: str = ""
+    asked: dict[str, str] = field(default_factory=dict)
     attempt: str = ""
     secret: str = ""
-    sent: str = ""
+    sent: dict[str, str] = field(default_factory=dict)
+    company: str = ""
     masked: bool = False
     closed: bool = False
 
@@ -98,6 +105,8 @@ class Consent:
     allow_seeded: bool = False
     allow_non_private: bool = False
     require_masks: bool = False
+    allow_site_sums: bool = False
+    person_column: str | None = None
 
     def check(self, terms: Terms) -> None:
         """Refuse what can be refused without reading a row."""
@@ -107,21 +116,32 @@ class Consent:
             raise InputError("a seeded run is refused, because the node config lacks allow-seeded=true")
         if self.require_masks and not terms.masked:
             raise InputError("a run without masks is refused by this site's rules. Masks need three sites or more")
+        if self.require_masks and terms.by_site and not self.allow_site_sums:
+            raise InputError(
+                "site effects, and the intervals of the paper's method, show the coordinator some of this site's own "
+                "sums. That is refused, because the site requires masks and lacks allow-site-sums=true"
+            )
+        if self.person_column is not None and folded(person_column(terms.schema) or "") != folded(self.person_column):
+            raise InputError(
+                f"this site protects persons, so a run must name {self.person_column!r} as the person column"
+            )
         if self.schema is not None:
             from dpqr_torch.schema import fingerprint
 
             if terms.schema is None or fingerprint(terms.schema) != fingerprint(self.schema):
                 raise InputError("the run's schema is not the one that the node config pins")
 
-    def join(self, terms: Terms, digest: str) -> float:
-        """Take part in an attempt at a run, and return the rho that it may cost. Nothing is charged yet."""
-        progress = self._recall(terms)
-        paid = self.ledger is not None and terms.run in self.ledger.open().runs
+    def join(self, terms: Terms, digest: str, unit: str) -> float:
+        """Take part in an attempt at a run, and return the rho that it may cost each `unit`. Nothing is charged yet."""
+        progress, paid = self._recall(terms), False
+        if self.ledger is not None:
+            (account := self.ledger.open()).check_unit(unit)
+            paid = terms.run in account.runs
         if not (terms.resumed or paid or (progress is not None and progress.round > HANDSHAKE_ROUND)):
             progress = replace(progress or Progress(digest, HANDSHAKE_ROUND), digest=digest, masked=terms.masked)
         progress = self._open(progress, terms, digest)
         if not progress.secret or progress.attempt != terms.attempt:
-            progress = replace(progress, attempt=terms.attempt, secret=secrets.token_hex(32), sent="")
+            progress = replace(progress, attempt=terms.attempt, secret=secrets.token_hex(32), sent={})
         self._remember(terms, progress)
         return math.inf if self.ledger is None else self.ledger.read().rho_left(without=terms.run)
 
@@ -129,24 +149,29 @@ class Consent:
         """Return the randomness that `join` drew for this attempt's masks."""
         return _read(self._path(terms)).secret
 
-    def admit(self, terms: Terms, digest: str, request: str = "") -> None:
-        """Allow one round's sums to leave. The first round charges the whole run."""
+    def admit(self, terms: Terms, digest: str, request: str = "", partners: Sequence[str] = ()) -> None:
+        """Allow sums to leave, masked with these `partners`. The first round charges the whole run."""
         progress = self._open(self._recall(terms), terms, digest)
         if terms.cost is None:
             raise InputError("the run has not stated its cost")
         if terms.attempt != progress.attempt:
             raise InputError("another server has taken this run over")
-        progress = _advanced(progress, terms, request)
+        company = _digest(terms.sites, sorted(partners))
+        if progress.company not in ("", company):  # the difference of two totals would be the missing site's sums
+            raise InputError("a run cannot change its sites once it has begun")
+        progress = replace(_advanced(progress, terms, request), company=company)
         if self.ledger is not None:
             self.ledger.charge(terms.run, terms.cost)
         self._remember(terms, progress)
 
     def seal(self, terms: Terms, reply: bytes) -> None:
         """Let a masked reply leave, unless its mask has covered another. Their difference would show."""
-        progress, sent = self._recall(terms), hashlib.sha256(reply).hexdigest()
-        if progress is None or progress.sent not in ("", sent):
+        progress, sent = _read(self._path(terms)), hashlib.sha256(reply).hexdigest()
+        if (progress.round, progress.attempt) != (terms.round, terms.attempt):
+            raise InputError(f"the run has moved on since round {terms.round} was asked")
+        if progress.sent.get(str(terms.part), sent) != sent:
             raise InputError(f"round {terms.round} was answered differently before. Resume the run, to get new masks")
-        self._remember(terms, replace(progress, sent=sent))
+        self._remember(terms, replace(progress, sent={**progress.sent, str(terms.part): sent}))
 
     def close(self, terms: Terms) -> None:
         """Answer no more rounds of this run. Only the same history may close it again."""
@@ -189,19 +214,23 @@ class Consent:
 
     def _path(self, terms: Terms) -> Path:
         """The id comes from the server, so only its hash is part of a path."""
-        return self.folder / f"run-{hashlib.sha256(json.dumps([terms.run, self.site]).encode()).hexdigest()[:32]}.json"
+        return self.folder / f"run-{_digest(terms.run, self.site)[:32]}.json"
 
 
 def _advanced(progress: Progress, terms: Terms, request: str) -> Progress:
     """Move on to the round of `terms`. Rounds never go back, and a round that is repeated must be the same."""
-    asked = hashlib.sha256(json.dumps([terms.history, request]).encode()).hexdigest()
+    part, asked = str(terms.part), _digest(terms.history, request)
     if terms.round > progress.round:
-        return replace(progress, round=terms.round, asked=asked, sent="")
-    if terms.round < progress.round:
+        return replace(progress, round=terms.round, asked={part: asked}, sent={})
+    if terms.round < progress.round or terms.round == HANDSHAKE_ROUND:
         raise InputError(f"round {terms.round} is asked for after round {progress.round}. {_COPY}")
-    if asked != progress.asked:
+    if progress.asked.get(part, asked) != asked:
         raise InputError(f"round {terms.round} was asked in another way before. {_COPY}")
-    return progress
+    return replace(progress, asked={**progress.asked, part: asked})
+
+
+def _digest(*values: object) -> str:
+    return hashlib.sha256(json.dumps(values).encode()).hexdigest()
 
 
 def _read(path: Path) -> Progress:

@@ -1,6 +1,8 @@
 """A budget that lasts across runs: a file with a total, and the cost of every run under it.
 
 Runs compose in zCDP. Their costs may be chosen adaptively, because the total is fixed first.
+All runs of a ledger protect the same unit. A guarantee for rows and one for persons do not add up to
+either: the first publishes the count of rows, and the second that of persons.
 """
 
 from __future__ import annotations
@@ -16,11 +18,13 @@ from pathlib import Path
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.accounting import epsilon_for, rho_for
 from dpqr_torch.privacy.ledger import Ledger
+from dpqr_torch.schema import layout_of
 from dpqr_torch.settings import check_number
+from dpqr_torch.sites import folded
 from dpqr_torch.storage import parse_stored, write_stored
 
 DEFAULT_DELTA = 1e-6
-_KIND, _VERSION = "ledger", 1
+_KIND, _VERSION = "ledger", 2  # version 1 has no units, and all its runs were for rows
 _LOCK_SECONDS = 60
 
 
@@ -28,17 +32,27 @@ def new_run_id() -> str:
     return secrets.token_hex(16)
 
 
+def person_column(schema: str | None) -> str | None:
+    return layout_of(schema).rules.person.column
+
+
+def unit_name(unit: str, column: str | None) -> str:
+    """Name what a run protects. Two person columns, such as patient and household, make different units."""
+    return f"{unit} by {folded(column)!r}" if unit == "person" and column else unit
+
+
 @dataclass(frozen=True)
 class Cost:
-    """The whole guarantee of one run, whatever part of it the run comes to use."""
+    """The whole guarantee of one run for each `unit`, whatever part of it the run comes to use."""
 
     epsilon: float
     delta: float
     rho: float
+    unit: str = "row"
 
     @classmethod
-    def of(cls, ledger: Ledger) -> Cost:
-        return cls(ledger.epsilon, ledger.delta, ledger.rho)
+    def of(cls, ledger: Ledger, schema: str | None = None) -> Cost:
+        return cls(ledger.epsilon, ledger.delta, ledger.rho, unit_name(ledger.unit, person_column(schema)))
 
     def check_within(self, rho_left: float, budget: str) -> None:
         if not 0 < self.rho <= rho_left:
@@ -49,7 +63,7 @@ class Cost:
             )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Charge(Cost):
     time: str
 
@@ -65,6 +79,18 @@ class Account:
     @property
     def rho(self) -> float:
         return rho_for(self.epsilon, self.delta)
+
+    @property
+    def unit(self) -> str | None:
+        """What the total protects. The first run settles that."""
+        return next((charge.unit for charge in self.runs.values()), None)
+
+    def check_unit(self, unit: str) -> None:
+        if self.unit not in (None, unit):
+            raise InputError(
+                f"the ledger's total is for each {self.unit}, and an epsilon for each {unit} cannot be added to it. "
+                "Keep to that unit, or give the other a ledger of its own"
+            )
 
     def rho_spent(self, without: str | None = None) -> float:
         return math.fsum(charge.rho for run, charge in self.runs.items() if run != without)
@@ -88,7 +114,7 @@ class LastingLedger:
 
     def read(self) -> Account:
         try:
-            fields = parse_stored(self.path.read_bytes(), self.path, _KIND, _VERSION)
+            fields = parse_stored(self.path.read_bytes(), self.path, _KIND, _VERSION, oldest=1)
         except FileNotFoundError:
             if self._epsilon is None:
                 raise InputError(f"there is no ledger {self.path}, and a new one needs total-epsilon") from None
@@ -99,7 +125,7 @@ class LastingLedger:
             account = Account(check_number("epsilon", fields["epsilon"]), check_number("delta", fields["delta"], 1))
             for run, charge in fields["runs"].items():
                 costs = {name: check_number(name, charge[name]) for name in ("epsilon", "delta", "rho")}
-                account.runs[run] = Charge(**costs, time=str(charge["time"]))
+                account.runs[run] = Charge(**costs, unit=str(charge.get("unit", "row")), time=str(charge["time"]))
         except (AttributeError, KeyError, TypeError, ValueError):
             raise InputError(f"the ledger {self.path} is damaged") from None
         if self._epsilon not in (None, account.epsilon) or self._delta not in (None, account.delta):
@@ -119,9 +145,10 @@ class LastingLedger:
 
     def charge(self, run: str, cost: Cost) -> None:
         """Enter a run, or refuse it. A run that is entered already pays nothing more."""
-        if (paid := self.read().runs.get(run)) is not None and paid.rho == cost.rho:
+        if (paid := self.read().runs.get(run)) is not None and (paid.rho, paid.unit) == (cost.rho, cost.unit):
             return
         with self._changing() as account:
+            account.check_unit(cost.unit)
             if run in account.runs and account.runs[run].rho != cost.rho:
                 raise InputError(f"this run is in {self.path} with another cost")
             cost.check_within(account.rho_left(without=run), f"the total of {self.path}")

@@ -75,7 +75,7 @@ class Fit:
         self, grid: Grid, sites: Sequence[str], folder: Path, timeout: float, on_round: Callable[[int], object]
     ) -> None:
         def round_done(number: int) -> None:
-            self._note_budgets(strategy.rho_left)
+            self._note_budgets(strategy)
             on_round(number)
 
         estimator = PrivateQuantileRegressor(**vars(self.settings))
@@ -85,7 +85,7 @@ class Fit:
         try:
             strategy.start(grid, timeout=timeout)
         finally:
-            self._note_budgets(strategy.rho_left)
+            self._note_budgets(strategy)
         estimator.save(folder / RESULT)
 
     @contextmanager
@@ -118,9 +118,9 @@ class Fit:
                 say(f"Waiting for {(told := awaited)}.")
             time.sleep(POLL_SECONDS)
 
-    def _note_budgets(self, rho_left: dict[str, float]) -> None:
+    def _note_budgets(self, strategy: DPQRStrategy) -> None:
         now = datetime.now(UTC).isoformat(timespec="seconds")
-        news = {name: {"rho": rho, "time": now} for name, rho in rho_left.items()}
+        news = {name: {"rho": rho, "unit": strategy.unit, "time": now} for name, rho in strategy.rho_left.items()}
         write_whole(self.study.budgets, json.dumps({**known_budgets(self.study), **news}), private=True)
 
 

@@ -39,14 +39,16 @@ def describe(study: Study) -> str:
         [
             f"The study at {invitation.address} is {'not ' * (online is None)}being served.\n"
             f"Its fingerprint is {invitation.fingerprint}.",
-            text_table(["site", "state", "epsilon left", "as of"], sites) if sites else "No site is enrolled.",
+            text_table(["site", "state", "epsilon left", "for each", "as of"], sites)
+            if sites
+            else "No site is enrolled.",
             text_table(["run", "state", "round", "response", "epsilon", "folder"], runs) if runs else "No run yet.",
         ]
     )
 
 
 def known_budgets(study: Study) -> dict[str, Any]:
-    """Return the `rho` that each site had left at its last contact with a run, and the `time` of that."""
+    """Return, by site, the `rho` left for each `unit` at the `time` of its last contact with a run."""
     try:
         return json.loads(study.budgets.read_text(encoding="utf-8"))
     except (FileNotFoundError, ValueError):
@@ -55,8 +57,9 @@ def known_budgets(study: Study) -> dict[str, Any]:
 
 def _left(budget: dict[str, Any] | None) -> list[str]:
     if budget is None:
-        return ["told at its first run", ""]
-    return [f"{epsilon_left(budget['rho'], DEFAULT_DELTA):g}" if budget["rho"] < math.inf else "any", budget["time"]]
+        return ["told at its first run", "", ""]
+    left = f"{epsilon_left(budget['rho'], DEFAULT_DELTA):g}" if budget["rho"] < math.inf else "any"
+    return [left, budget["unit"], budget["time"]]
 
 
 def _run(path: Path) -> list[str]:

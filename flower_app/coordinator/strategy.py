@@ -7,10 +7,12 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import asdict, replace
+from functools import partial
 from logging import INFO, WARNING
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord
 from flwr.common import log
 from flwr.serverapp import Grid
@@ -23,9 +25,10 @@ from dpqr_torch.errors import InputError, RunError
 from dpqr_torch.estimator import PrivateQuantileRegressor, adopt, settings_of
 from dpqr_torch.privacy.consent import HANDSHAKE_ROUND, Terms
 from dpqr_torch.privacy.lasting import Cost, new_run_id
+from dpqr_torch.schema import layout_of
 from dpqr_torch.settings import Settings, check_number, check_whole
 from dpqr_torch.sites import absent, listing, repeated
-from dpqr_torch.statistics import wire
+from dpqr_torch.statistics import Statistic, wire
 from flower_app import messages
 from flower_app.coordinator.courier import Courier, Refusal, check_arrived
 from flower_app.coordinator.handshake import close_run, shake_hands, wait_for_nodes
@@ -50,6 +53,7 @@ class DPQRStrategy(Strategy):
 
     Attributes:
         rho_left: By site, what its lasting ledger had left at its latest answer, in zCDP.
+        unit: What that budget protects, once the sites have been greeted.
     """
 
     def __init__(
@@ -75,6 +79,8 @@ class DPQRStrategy(Strategy):
             raise InputError(f"mask must be true or false, not {mask!r}")
         self._on_round, self._mask, self._response = on_round, mask, response
         self.rho_left: dict[str, float] = {}
+        self.unit = ""
+        self._parts: list[list[Statistic]] = []
         self._ring: Ring | None = None
         self._names: dict[int, str] = {}
         self._coordinator: Coordinator | None = None
@@ -120,34 +126,41 @@ class DPQRStrategy(Strategy):
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> list[Message]:
-        """Ask every site for this round's statistics."""
-        coordinator = self._running
-        content = messages.request(self._next_terms(), coordinator.roster.columns, coordinator.queries, self._ring)
-        return [Message(content, node, MessageType.TRAIN, group_id=str(server_round)) for node in self._names]
+        """Ask every site for this round's statistics, in several messages if one cannot hold them."""
+        terms, columns = self._next_terms(), self._running.roster.columns
+        contents = [
+            messages.request(replace(terms, part=part), columns, queries, self._ring)
+            for part, queries in enumerate(self._parts)
+        ]
+        group = str(server_round)
+        return [Message(each, node, MessageType.TRAIN, group_id=group) for each in contents for node in self._names]
 
     def aggregate_train(self, server_round: int, replies: Iterable[Message]) -> tuple[ArrayRecord | None, None]:
         """Pass the sums through the gate and step the protocol. The last round returns the fit.
 
         With a record it does not, because `start` must first close the run at the sites.
         """
-        coordinator, answers = self._running, {}
+        coordinator = self._running
+        answers: list[dict[str, NDArray[Any]]] = [{} for _ in self._parts]
         for reply in replies:
             node = reply.metadata.src_node_id
             try:
                 check_arrived(reply, node, self._label(node))
                 if node not in self._names:
                     raise messages.BadReply("is not part of the run")
-                if self._names[node] in answers:
+                if self._names[node] in answers[part := messages.read_part(reply.content, len(answers))]:
                     raise messages.BadReply("sent a duplicate reply")
-                answers[self._names[node]] = self._sums(reply)
+                answers[part][self._names[node]] = self._sums(part, reply)
             except messages.BadReply as fault:
                 raise RunError(f"{self._label(node)} {fault}") from None
-        if self._ring is None:
-            coordinator.receive(answers)
-        elif silent := absent(list(coordinator.roster.sites), list(answers)):
+        if silent := [name for name in coordinator.roster.sites if not all(name in each for each in answers)]:
             raise RunError(f"no answer from site {listing(silent)}")
+        if self._ring is None:
+            coordinator.receive({name: np.concatenate([each[name] for each in answers]) for name in answers[0]})
         else:
-            coordinator.receive_total(self._ring.total(coordinator.queries, list(answers.values())))
+            totals = map(self._ring.total, self._parts, (list(each.values()) for each in answers))
+            coordinator.receive_total(np.concatenate(list(totals)))
+        self._parts = messages.in_parts(coordinator.queries)
         return self._arrays() if self._record is None else None, None
 
     def configure_evaluate(
@@ -178,6 +191,7 @@ class DPQRStrategy(Strategy):
             record.run if record else new_run_id(), self._sites, settings.schema, seeded, private, resumed,
             attempt=new_run_id(), masked=self._mask and private and self._sites >= FEWEST_SITES,
             asker=_user(), question=_question(settings),
+            by_site=settings.site_effects or (settings.method == "paper" and settings.infers),
         )  # fmt: skip
         if record is not None and record.finished:  # it needs only closing, whatever has become of the rows
             self._names, self._coordinator = {}, RecordedCoordinator(settings, record.roster, record)
@@ -186,8 +200,10 @@ class DPQRStrategy(Strategy):
                 raise InputError(f"{record.path} is the record of a run that differs in 'sites'")
             return self._coordinator
         present = shake_hands(courier, terms, self._expected)
+        messages.check_carried(present.roster, settings.site_effects)
         coordinator = Coordinator(settings, present.roster)
-        cost = Cost.of(coordinator.gate.ledger)
+        cost = Cost.of(coordinator.gate.ledger, settings.schema)
+        self.unit = cost.unit
         self.rho_left = {} if resumed else dict(present.rho_left)  # a greeting's answer leaves this run's charge out
         for name in present.roster.sites:
             cost.check_within(present.rho_left[name], f"the total of site {name!r}")
@@ -197,13 +213,17 @@ class DPQRStrategy(Strategy):
             log(INFO, "Resuming run %s from its record", terms.run[:8])
         for note in coordinator.warnings:
             log(WARNING, "%s", note)
-        self._names, self._ring = present.names, present.ring
+        self._names, self._ring, self._parts = present.names, present.ring, messages.in_parts(coordinator.queries)
         self._terms, self._coordinator = replace(terms, cost=cost), coordinator
         return coordinator
 
     def _collect(self, courier: Courier, requests: list[Message]) -> list[Message]:
         try:
-            return courier.ask(requests, self._sums, self._label)
+            return [
+                reply
+                for part, start in enumerate(range(0, len(requests), self._sites))
+                for reply in courier.ask(requests[start : start + self._sites], partial(self._sums, part), self._label)
+            ]
         except Refusal as refusal:
             if self._running.gate.round or self._terms.resumed:
                 raise
@@ -217,13 +237,12 @@ class DPQRStrategy(Strategy):
         gate = self._running.gate
         return replace(self._terms, round=HANDSHAKE_ROUND + gate.round + 1, history=history(gate.transcript))
 
-    def _sums(self, reply: Message) -> NDArray[Any]:
-        """Read a site's answer to this round, and note what its ledger has left."""
-        coordinator = self._running
-        terms = replace(self._terms, round=HANDSHAKE_ROUND + coordinator.gate.round + 1)
+    def _sums(self, part: int, reply: Message) -> NDArray[Any]:
+        """Read a site's answer to a part of this round, and note what its ledger has left."""
+        terms = replace(self._terms, round=HANDSHAKE_ROUND + self._running.gate.round + 1, part=part)
         self.rho_left[self._names[reply.metadata.src_node_id]] = messages.read_rho_left(reply.content, terms)
         read = messages.read_words if terms.masked else messages.read_sums
-        return read(reply.content, terms, wire.answer_size(coordinator.queries))
+        return read(reply.content, terms, wire.answer_size(self._parts[part]))
 
     def _label(self, node: int) -> str:
         return f"site {self._names[node]!r}" if node in self._names else f"node {node}"
@@ -246,4 +265,5 @@ def _question(settings: Settings) -> str:
     """Say what a run asks, for the sites' logs: its quantile and epsilon, and what else is not the default."""
     usual = {**asdict(Settings()), "quantile": None, "epsilon": None}
     asked = {**asdict(settings), "random_state": None, "schema": settings.schema and "given"}
-    return ", ".join(f"{name} {value}" for name, value in asked.items() if value != usual[name])[:500]
+    asked |= layout_of(settings.schema).rules.design_columns
+    return ", ".join(f"{name} {value}" for name, value in asked.items() if value != usual.get(name))[:500]

@@ -7,7 +7,7 @@ import traceback
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from logging import ERROR, WARNING
 
 from flwr.app import Context, Error, Message, MessageType, RecordDict
@@ -15,7 +15,7 @@ from flwr.common import log
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.consent import Consent, Terms
-from dpqr_torch.privacy.lasting import epsilon_left
+from dpqr_torch.privacy.lasting import epsilon_left, person_column, unit_name
 from dpqr_torch.sites import Table, listing, matched
 from dpqr_torch.statistics import wire
 from flower_app import messages
@@ -23,6 +23,10 @@ from flower_app.masks import Masker, Ring
 from flower_app.site import rules
 from flower_app.site.data import Source
 from flower_app.site.journal import Journal, shown
+
+
+class _Withheld(InputError):
+    """A refusal whose cause stays in the site's log."""
 
 
 def reply(find: Callable[[Context], Source], message: Message, context: Context) -> Message:
@@ -39,7 +43,8 @@ def reply(find: Callable[[Context], Source], message: Message, context: Context)
         visit = _Visit(message.content, context, terms, source, rules.consent_of(context, source.name), journal)
         return Message(handle(visit), reply_to=message)
     except InputError as refusal:
-        error, outcome = Error(messages.REFUSED, f"{site}{refusal}"), f"refused: {refusal}"
+        cause = f": {refusal.__cause__}" if isinstance(refusal, _Withheld) else ""
+        error, outcome = Error(messages.REFUSED, f"{site}{refusal}"), f"refused: {refusal}{cause}"
         log(WARNING, "%s", shown(str(error.reason)))
     except Exception as failure:
         error, outcome = Error(messages.FAILED, type(failure).__name__), f"failed: {type(failure).__name__}"
@@ -63,13 +68,14 @@ class _Visit:
     def introduce(self) -> RecordDict:
         terms = self.terms
         kinds = [f"{terms.sites} sites", "masked" if terms.masked else "NOT MASKED"]
+        kinds += ["SUMS BY SITE"] * terms.by_site
         kinds += ["seeded"] * terms.seeded + ["NO NOISE"] * (not terms.private) + ["resumed"] * terms.resumed
         response = str(self.context.run_config.get("response", ""))
         self.journal.write(
             f"asked by {terms.asker[:100]!r} ({', '.join(kinds)}) for response {response[:100]!r}: {terms.question!r}"
         )
         table, digest = self._read()
-        rho_left = self.consent.join(terms, digest)
+        rho_left = self.consent.join(terms, digest, self._unit(table))
         return messages.introduction(terms, table.info, rho_left, self._masker().party)
 
     def add_up(self) -> RecordDict:
@@ -78,22 +84,22 @@ class _Visit:
         own = table.info.columns
         if len(request.columns) != len(own) or len(matched(request.columns, own)) != len(own):
             raise InputError("the request's columns are not this site's")
-        if request.ring is not None:
-            self._check_ring(request.ring, table)
-        rho_left = self._admit(digest, request.text)
+        if terms.cost is not None and terms.cost.unit != (unit := self._unit(table)):
+            raise InputError(f"the run's cost must be stated for each {unit}")
+        if by_site := wire.tells_sites_apart(request.queries):
+            self.consent.check(replace(terms, by_site=True))
+        wire.rehearse(request.queries, len(own), table.info.name)
+        partners = [] if request.ring is None else self._partners(request.ring, table)
+        rho_left = self._admit(digest, request.text, partners)
         sums = wire.answer(request.queries, table.rows(request.columns))
-        if sums.shape != (wire.answer_size(request.queries),):
-            raise InputError("the request's statistics do not fit this site's table")
         names = Counter(type(query).__name__ for query in request.queries)
-        sent = f"round {terms.round}: sent {sums.size:,} sums of {', '.join(names)}"
+        sent = f"round {terms.round}: sent {sums.size:,} sums of {', '.join(names)}{', SOME BY SITE' * by_site}"
         if request.ring is None:
             self.journal.write(f"{sent}, NOT MASKED")
             return messages.answer(terms, sums, rho_left)
-        masker = self._masker()
-        words = masker.hide(request.ring.fixed_point(request.queries, sums), request.ring, request.whole)
+        words = self._masker().hide(request.ring.fixed_point(request.queries, sums), request.ring, request.whole)
         self.consent.seal(terms, words.tobytes())
-        others = [party.name for party in request.ring.parties if party != masker.party]
-        self.journal.write(f"{sent}, masked with {listing(others)}")
+        self.journal.write(f"{sent}, masked with {listing(partners)}")
         return messages.answer(terms, words, rho_left)
 
     def close(self) -> RecordDict:
@@ -109,28 +115,43 @@ class _Visit:
     def _read(self) -> tuple[Table, str]:
         rules.check_simulation(self.context, self.terms.sites)
         self.consent.check(self.terms)
-        return self.source.read(self.terms.schema)
+        persons = self.source.has_persons or person_column(self.terms.schema) is not None
+        try:
+            table, digest = self.source.read(self.terms.schema)
+        except InputError as error:
+            if persons and not rules.is_simulated(self.context):  # it may name a line, and so tell of the count of rows
+                raise _Withheld("its table cannot be read for this run, for a reason that is in its log") from error
+            raise
+        if persons and table.info.unit != "person":
+            raise InputError("the run names a person column, and this site's rows come without one")
+        return table, digest
 
-    def _admit(self, digest: str, request: str) -> float:
+    def _unit(self, table: Table) -> str:
+        return unit_name(table.info.unit, person_column(self.terms.schema))
+
+    def _admit(self, digest: str, request: str, partners: list[str]) -> float:
         """Admit the round, log the charge if it is new, and return the rho that is left."""
         terms, ledger = self.terms, self.consent.ledger
         paid = ledger is None or terms.run in ledger.open().runs
-        self.consent.admit(terms, digest, request)
+        self.consent.admit(terms, digest, request, partners)
         if ledger is None:
             return math.inf
         account = ledger.read()
         if not paid:
             cost, left = account.runs[terms.run], epsilon_left(account.rho_left(), account.delta)
-            self.journal.write(f"charged epsilon = {cost.epsilon:g}, delta = {cost.delta:.3g}, which leaves {left:g}")
+            price = f"epsilon = {cost.epsilon:g}, delta = {cost.delta:.3g} for each {cost.unit}"
+            self.journal.write(f"charged {price}, which leaves {left:g}")
         return account.rho_left()
 
-    def _check_ring(self, ring: Ring, table: Table) -> None:
+    def _partners(self, ring: Ring, table: Table) -> list[str]:
+        """Check the ring, and return the names of its other sites."""
         if table.info.rows > ring.largest:
             raise InputError("the request's scale is too small for this site's rows")
         if (peers := rules.peer_keys(self.context)) is not None and (
             strangers := [party.name for party in ring.parties if party.key not in peers]
         ):
             raise InputError(f"the key given for site {listing(strangers)} is not one that this site trusts")
+        return [party.name for party in ring.parties if party.name != self.source.name]
 
     def _masker(self) -> Masker:
         return Masker(self.source.name, self.consent.secret(self.terms), rules.mask_key(self.context))

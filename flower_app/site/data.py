@@ -21,10 +21,14 @@ if TYPE_CHECKING:
 
 
 class Source(NamedTuple):
-    """A site's name, and a function from the run's schema to the site's table and its `rows_digest`."""
+    """A site's name, and a function from the run's schema to the site's table and its `rows_digest`.
+
+    With `has_persons`, the rows come with their persons whatever the schema says.
+    """
 
     name: str
     read: Callable[[str | None], tuple[Table, str]]
+    has_persons: bool = False
 
 
 def source_of(context: Context) -> Source:
@@ -54,7 +58,7 @@ def _on_device(table: Table, device: str) -> Table:
         x, y = (torch.tensor(values, device=device) for values in (rows.x, rows.y))
     except (RuntimeError, AssertionError, TypeError):
         raise InputError(f"torch cannot hold the rows on the device {device!r}") from None
-    return Table(table.info.name, table.info.columns, Rows(x, y))
+    return Table(table.info.name, table.info.columns, Rows(x, y, rows.persons, rows.weights))
 
 
 # A simulation's nodes share processes, so the caches are keyed by all that tells them apart.

@@ -12,7 +12,7 @@ from flwr.app import Context, RecordDict
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.consent import Consent
-from dpqr_torch.privacy.lasting import LastingLedger
+from dpqr_torch.privacy.lasting import LastingLedger, unit_name
 from dpqr_torch.storage import write_whole
 from flower_app.enrolment import (
     Card,
@@ -52,16 +52,21 @@ class Site:
         total: tuple[float, float | None],
         ledger: Path | None,
         schema: Path | None,
+        person_column: str | None,
         switches: Mapping[str, bool],
     ) -> Site:
         """Check all that is given, and only then write. The total goes in the ledger alone, so none starts afresh."""
-        from dpqr_torch.schema import Schema
+        from dpqr_torch.schema import Schema, with_design
 
         invitation, pinned = Invitation.load(invitation_path), None if schema is None else Schema.load(schema).to_toml()
         check_name(name)
         data.open("rb").close()
         account = LastingLedger(ledger or folder / _PATHS["ledger-path"], *total)
-        account.read()
+        spent = account.read()
+        if person_column is not None:
+            persons = with_design(pinned, person=person_column)  # which also checks the name
+            pinned = pinned and persons
+            spent.check_unit(unit_name("person", person_column))
         if (copy := folder / _INVITATION).exists() and Invitation.load(copy) != invitation:
             raise InputError(f"{copy} is another study's. Name another folder")
         make_folder(folder, [_RULES, _CARD, _NODE_KEY, _PATHS["mask-key-path"], "server.key", "node"])
@@ -69,6 +74,8 @@ class Site:
         config: dict[str, Any] = {"name": name, "data-path": str(data.absolute()), **_PATHS, **switches}
         if ledger is not None:
             config["ledger-path"] = str(ledger.absolute())
+        if person_column is not None:
+            config["person-column"] = person_column
         if pinned is not None:
             config["schema-path"] = "pinned-schema.toml"
             write_whole(folder / config["schema-path"], pinned)
@@ -97,7 +104,9 @@ class Site:
         consent = rules.consent_of(context, self.card.name)
         rules.mask_key(context)
         if consent.ledger is not None:
-            consent.ledger.read()
+            account = consent.ledger.read()
+            if consent.person_column is not None:
+                account.check_unit(unit_name("person", consent.person_column))
         for path in (rules.node_path(context, "data-path"), self.node_key):
             if path is None:
                 raise InputError(f"{self._rules} has no data-path")

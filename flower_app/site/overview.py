@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections import deque
 
 from dpqr_torch.engine.resuming import is_held
-from dpqr_torch.privacy.lasting import epsilon_left
+from dpqr_torch.privacy.lasting import epsilon_left, person_column, unit_name
 from flower_app.internals import knock, node_id_in
 from flower_app.site import rules
 from flower_app.site.folder import Site
+from flower_app.site.journal import shown
 
 _LOG_LINES = 5
 
@@ -24,16 +25,23 @@ def describe(site: Site) -> str:
     masks = "required" if consent.require_masks else "used when a run asks for them"
     if (peers := rules.peer_keys(context)) is not None:
         masks += f", and only with the {len(peers) - 1} trusted sites"
+    if consent.require_masks and consent.allow_site_sums:
+        masks += ". Sums by site are allowed"
+    account = None if consent.ledger is None else consent.ledger.read()
+    if (column := consent.person_column or person_column(consent.schema)) is not None:
+        unit = f"each {unit_name('person', column)}, which the rules demand"
+    else:
+        unit = f"each {account.unit}" if account and account.unit else "rows or persons, as a run asks"
     lines = [
         f"Site {site.card.name!r} {state}.",
         f"Study:  {study.address}, fingerprint {study.fingerprint}",
         f"Card:   fingerprint {site.card.fingerprint}",
         f"Masks:  {masks}",
+        f"Unit:   {shown(unit)}",
     ]
-    if consent.ledger is None:
+    if account is None:
         lines.append("Budget: no ledger, so no limit")
     else:
-        account = consent.ledger.read()
         left = epsilon_left(account.rho_left(), account.delta) if account.runs else account.epsilon
         lines.append(f"Budget: epsilon = {left:g} left of {account.epsilon:g}. Runs charged: {len(account.runs)}")
     unfinished = [f"{progress.run[:8]} in round {progress.round}" for progress in consent.unfinished()]

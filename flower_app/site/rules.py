@@ -22,7 +22,7 @@ SIMULATED_STATE = "DPQR_SIMULATED_STATE"
 
 _RULES = (
     "schema-path", "ledger-path", "total-epsilon", "total-delta", "allow-seeded", "allow-non-private",
-    "require-masks", "trusted-keys",
+    "require-masks", "trusted-keys", "allow-site-sums", "person-column",
 )  # fmt: skip
 KEYS = (*_RULES, "name", "data-path", "state-path", "log-path", "mask-key-path", "device")
 
@@ -56,6 +56,8 @@ def consent_of(context: Context, site: str) -> Consent:
         allow_seeded=simulated or _switch(context, "allow-seeded"),
         allow_non_private=simulated or _switch(context, "allow-non-private"),
         require_masks=_switch(context, "require-masks") or peer_keys(context) is not None,
+        allow_site_sums=_switch(context, "allow-site-sums"),
+        person_column=_person_column(context),
     )
 
 
@@ -111,6 +113,12 @@ def _pinned_schema(context: Context) -> str | None:
     from dpqr_torch.schema import Schema
 
     return Schema.load(path).to_toml()
+
+
+def _person_column(context: Context) -> str | None:
+    if (column := context.node_config.get("person-column")) is None or (isinstance(column, str) and column.strip()):
+        return column
+    raise InputError("person-column in the node config must be a column's name")
 
 
 def _ledger(context: Context) -> LastingLedger | None:

@@ -12,6 +12,7 @@ from dpqr_torch.privacy.lasting import LastingLedger
 from flower_app import DPQRStrategy, client
 
 NODES = {"north": 11, "south": 12, "west": 13}
+DESIGN = '[person]\ncolumn = "id"\n[weight]\ncolumn = "w"\n'
 
 
 class Killed(BaseException):
@@ -40,6 +41,15 @@ class Federation:
                 "data-path": str(self.file(site)), "state-path": str(folder / site), "allow-seeded": True,
                 "ledger-path": str(self.ledger(site).path), "total-epsilon": 50.0,
             }  # fmt: skip
+
+    def add_design(self):
+        """Give each site 1,100 persons with unequal numbers of rows, survey weights, and a level of its own."""
+        rng = np.random.default_rng(1)
+        for level, site in enumerate(self.sites):
+            frame = pd.read_csv(self.file(site))
+            persons = rng.permutation(np.r_[np.arange(1100), rng.integers(0, 1100, len(frame) - 1100)])
+            frame = frame.assign(id=[f"patient-{person}" for person in persons], w=rng.uniform(500, 3000, len(frame)))
+            frame.assign(y=frame["y"] + 3 * level).to_csv(self.file(site), index=False)
 
     def file(self, site):
         return self.folder / f"{site}.csv"

@@ -1,6 +1,7 @@
 """The commands that set a study up, and the worker, with no process started."""
 
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,10 @@ from flwr.supernode.main import create_app
 from flwr.supernode.nodestate import NodeStateFactory
 from flwr.supernode.start_client_internal import _insert_message
 
+from dpqr_torch import InputError
 from dpqr_torch.cli import main
+from dpqr_torch.privacy.consent import Terms
+from dpqr_torch.schema import with_design
 from flower_app import internals, messages
 from flower_app.coordinator.study import Study
 from flower_app.enrolment import Card, Invitation
@@ -36,6 +40,7 @@ def files():
 @pytest.fixture
 def north():
     Path("data.csv").write_text("a,y\n1,2\n")
+    Path("rows.json").write_bytes((STORED / "ledger-v1.json").read_bytes())
     for command in (STUDY.format("study"), STUDY.format("other"), SITE.format("north"), SITE.format("twin")):
         assert main(command.split()) == 0
     assert main(["study", "add", "study", "north/card.toml"]) == 0
@@ -59,6 +64,8 @@ def north():
         (SITE.format("new") + " --invitation data.csv", "is not TOML"),
         (SITE.format("new") + " --schema missing.toml", "cannot read the schema"),
         (SITE.format("new") + " --ledger north/ledger.json --total-epsilon 4", "a total cannot be changed"),
+        (SITE.format("new") + " --person-column=", "column"),
+        (SITE.format("new") + " --person-column id --total-epsilon 50 --ledger rows.json", "total is for each row"),
         ("study add study twin/card.toml", "has the name or a key of the card"),
         ("study add other north/card.toml", "invitation of another study"),
         ("study add north north/card.toml", "is not a study's folder"),
@@ -87,6 +94,17 @@ def test_a_card_survives_the_mail_and_is_enrolled_once(north, capsys):
     assert main(["study", "status", "study"]) == main(["site", "status", "north"]) == 0
     shown = capsys.readouterr().out
     assert all(text in shown for text in ("not being served", "offline", "is not running", "epsilon = 3 left of 3"))
+
+
+def test_a_site_that_demands_persons_pins_them_and_says_so(north, capsys):
+    Path("schema.toml").write_text('ignore = ["a"]\n')
+    flags = " --person-column id --schema schema.toml --require-masks --allow-site-sums"
+    assert main((SITE.format("strict") + flags).split()) == main(["site", "status", "strict"]) == 0
+    assert "Sums by site are allowed\nUnit:   each person by 'id'" in capsys.readouterr().out
+    consent, terms = Site(Path("strict")).check(), Terms("run", 3, None, False, True, masked=True, by_site=True)
+    consent.check(replace(terms, schema=with_design('ignore = ["a"]\n', person="id", site_effects=True)))
+    with pytest.raises(InputError, match="must name 'id' as the person column"):
+        consent.check(replace(terms, schema='ignore = ["a"]\n'))
 
 
 def test_a_deleted_ledger_does_not_start_afresh(north, capsys):

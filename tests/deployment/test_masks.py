@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pytest
-from deployment.federation import Killed
+from deployment.federation import DESIGN, Killed
 from scipy import stats
 
 from dpqr_torch import InputError, RunError
 from dpqr_torch.privacy.gate import ROUNDING_MARGIN
-from dpqr_torch.statistics import wire
+from dpqr_torch.statistics import Counting, Histograms, Predictor, Total, wire
 from dpqr_torch.statistics.base import Sensitivity
 from flower_app import masks, messages
 from flower_app.enrolment import write_mask_key
@@ -51,8 +51,12 @@ def stop_in_round(trio, number):
         trio.fit(record=trio.record)
 
 
-def test_masks_change_the_result_by_rounding_only(trio):
-    masked, plain = (trio.fit(epsilon=2, inference="all", mask=mask) for mask in (True, False))
+@pytest.mark.parametrize("design", [{}, {"schema": DESIGN, "site_effects": True, "max_rows_per_person": 3}])
+def test_masks_change_the_result_by_rounding_only(trio, design):
+    if design:
+        trio.add_design()
+    masked, plain = (trio.fit(epsilon=8, inference="all", mask=mask, **design) for mask in (True, False))
+    assert np.isfinite(np.asarray(masked.conf_int())).any()
     np.testing.assert_allclose(masked.coef_, plain.coef_, rtol=1e-9)
     np.testing.assert_allclose(masked.conf_int(), plain.conf_int(), rtol=1e-7)
     assert "masked with 'south', 'west'" in trio.log("north")
@@ -81,7 +85,7 @@ def test_only_the_total_of_all_sites_can_be_read():
     assert uniformity(other - replies[0]) > 1e-4
 
 
-@pytest.mark.parametrize(("sites", "largest"), [(3, 1), (4, 2**20), (100, 1_000_000)])
+@pytest.mark.parametrize(("sites", "largest"), [(3, 1), (4, 2**20), (100, 800_000)])
 @pytest.mark.parametrize("bound", [1e-200, 0.3, 1.0, 1e200])
 def test_the_largest_sums_do_not_overflow(sites, largest, bound):
     ring, queries = ring_of(sites, largest)[1], [Query((3,), Sensitivity(l2=bound))]
@@ -102,6 +106,39 @@ def test_rounding_takes_at_most_half_of_the_gates_margin():
         ring_of(sites, masks._MOST_UNITS // sites + 1)
 
 
+def test_rounding_stays_within_the_margin_where_a_release_adds_up_cells():
+    """A person with many weighted rows can change the rounding of every cell of a histogram."""
+    ring, first, one = ring_of(3, masks._MOST_UNITS // 3)[1], np.zeros(1, np.intp), np.ones(1)
+    seen = Histograms(first, one, one, Counting(), "fine", Predictor.constant(0, Counting()))
+    steps = ring.total([seen], [np.r_[np.ones(wire.answer_size([seen])), 0].astype(np.uint64)]).reshape(seen.shape)
+    total = Total(seen, first, np.ones(seen.grid.cells))
+    assert 0 < total.read(steps)[0] <= (ROUNDING_MARGIN - 1) / 2 * total.sensitivity.l2
+
+
+@pytest.mark.parametrize("mask", [True, False])
+def test_a_round_that_is_too_large_for_one_message_goes_in_parts(trio, monkeypatch, mask):
+    settings = {"quantile": [0.3, 0.5, 0.7], "inference": "all", "epsilon": 8, "mask": mask}
+    sizes, size = [], wire.answer_size
+    with monkeypatch.context() as patch:
+        patch.setattr(wire, "answer_size", lambda queries: (sizes.extend(size([q]) for q in queries), size(queries))[1])
+        whole = trio.saved(trio.fit(**settings))
+    monkeypatch.setattr(messages, "MOST_VALUES", max(sizes))  # so that the largest statistic just fits
+    trio.asked.clear()
+    trio.kill_server(3)
+    with pytest.raises(Killed):
+        trio.fit(record=trio.record, **settings)
+    assert trio.asked.count(("north", 2)) > 1
+    assert trio.saved(trio.fit(record=trio.record, **settings)) == whole
+    assert trio.charges() == [2, 2, 2]
+
+
+def test_a_statistic_that_no_message_could_hold_is_found_before_any_charge(trio, monkeypatch):
+    monkeypatch.setattr(messages, "MOST_VALUES", 1000)
+    with pytest.raises(InputError, match="the histograms of 2 columns"):
+        trio.fit()
+    assert trio.charges() == [0, 0, 0]
+
+
 def test_a_retry_repeats_the_reply_and_a_resumed_run_has_new_masks(trio):
     stop_in_round(trio, 2)
     first = np.frombuffer(trio.resend("south", 2).content["dpqr"]["sums"], "<u8")
@@ -120,6 +157,31 @@ def test_a_mask_never_covers_a_second_value(trio, monkeypatch):
     monkeypatch.setattr(wire, "answer", lambda *question: answer(*question) + 1e-6)  # as on other hardware
     assert "answered differently" in trio.resend("south", 3).error.reason
     assert trio.fit(record=trio.record).coef_[0] == pytest.approx(2, abs=0.3)
+
+
+def test_a_slow_copy_of_an_old_request_does_not_spoil_the_next_round(trio, monkeypatch):
+    stop_in_round(trio, 2)
+    terms, answer = json.loads(trio.sent[-1][1].content["dpqr"]["terms"]), wire.answer
+
+    def overtaken(*question):
+        monkeypatch.setattr(wire, "answer", answer)
+        with monkeypatch.context() as patch:
+            patch.setattr("flower_app.masks.Masker.hide", lambda *_: 1 / 0)  # it is admitted, and has not answered yet
+            trio.resend("south", 2, {"round": terms["round"] + 1})
+        return answer(*question)
+
+    monkeypatch.setattr(wire, "answer", overtaken)
+    assert "has moved on" in trio.resend("south", 2).error.reason
+    assert trio.resend("south", 2, {"round": terms["round"] + 1}).has_content()
+
+
+def test_a_site_does_not_go_on_with_other_partners(trio):
+    stop_in_round(trio, 2)
+    ring = json.loads(trio.sent[-1][1].content["dpqr"]["ring"])
+    more = {**ring, "parties": [*ring["parties"], vars(Masker("east", "0" * 64).party)]}
+    assert "cannot change its sites" in trio.resend("south", 2, {"sites": 4}, ring=json.dumps(more)).error.reason
+    other = {**ring, "parties": [party for party in more["parties"] if party["name"] != "north"]}
+    assert "cannot change its sites" in trio.resend("south", 2, {"round": 3}, ring=json.dumps(other)).error.reason
 
 
 def test_an_old_attempts_masks_cannot_be_asked_for_again(trio):

@@ -15,8 +15,10 @@ import pandas as pd
 import pytest
 
 from dpqr_torch import InputError, PaperOptions, PrivateQuantileRegressor, RunError
+from dpqr_torch import statistics as s
 from dpqr_torch.privacy.consent import Consent, Terms
 from dpqr_torch.privacy.lasting import Cost
+from dpqr_torch.statistics import wire
 from dpqr_torch.tables.files import SiteFiles
 from flower_app import DPQRStrategy, make_client_app, messages
 
@@ -34,6 +36,31 @@ message = Message(RecordDict({"dpqr": ConfigRecord(record)}), 1, "train")
 assert app(message, Context(1, 1, config, RecordDict(), {"response": "y"})).has_content()
 print(*{"torch", "cvxpy", "opendp", "pandas", "scipy", "ray"} & set(sys.modules))
 """
+
+FIT, ONE, MANY = s.Predictor.constant(0, s.Counting()), np.ones(1), np.ones(5000)
+PLAIN, FIRST = s.Weighting(np.eye(1), 1.0), np.zeros(1, np.intp)
+SEEN = s.Histograms(FIRST, ONE, ONE, s.Counting())
+REST = s.Remainders(FIRST, ONE, ONE, None, 1.0)
+HOSTILE = {  # each has a small answer, but would have the site hold thousands of numbers for each row
+    "too large": [
+        s.Gradients(s.Path(FIT, FIT, MANY, 0.5), PLAIN),
+        s.LineSlopes(s.Path.at(FIT, 0.5), s.Weighting(MANY[:, None], 1.0), 1.0, 1.0),
+        s.Histograms(FIRST.repeat(5000), MANY, MANY, s.Counting()),
+        replace(SEEN, origin=MANY.reshape(1, -1, 1)),
+        s.ResidualCounts(s.Predictor(FIRST.repeat(5000), MANY, MANY, np.ones(5001)), ONE),
+        s.Reach(FIT, PLAIN, MANY),
+        s.WideLengths(FIT, REST, MANY, 0.5),
+        s.SiteMeans(FIT, PLAIN, ["north"] * 5000),
+        s.BootstrapTerms(FIT, [PLAIN] * 300, 0.5, None, 1, 1.0),
+    ],
+    "malformed": [replace(SEEN, grid_name="finest"), replace(SEEN, split=s.Total(SEEN, FIRST, ONE))],
+    "do not fit": [
+        replace(SEEN, columns=FIRST + 3),
+        s.KernelHessian(FIT, PLAIN, "unheard of", 1.0, 1.0),
+        s.Gram(FIT, s.Weighting(np.eye(2), 1.0)),
+        s.SiteRanks(FIT, ["south"], ONE, 0.5),
+    ],
+}
 
 
 def load_frame(context):
@@ -188,7 +215,7 @@ def test_the_run_config_cannot_name_a_file_for_a_deployed_node(federation):
 
 def test_a_runs_id_is_no_path(tmp_path):
     (tmp_path / "state").mkdir()
-    Consent("north", tmp_path / "state").join(Terms("../escaped", 1, None, False, True), "digest")
+    Consent("north", tmp_path / "state").join(Terms("../escaped", 1, None, False, True), "digest", "row")
     assert [path.parent.name for path in tmp_path.rglob("*.json")] == ["state"]
 
 
@@ -216,6 +243,7 @@ def test_the_id_that_flower_logs_is_no_function_of_the_sums():
     [
         ({"total_epsilon": 1.0}, "meant to be 'total-epsilon'"),
         ({"allow-seeded": "false"}, "must be true or false"),
+        ({"person-column": True}, "must be a column's name"),
         ({"ledger-path": "ledger.json"}, "must be an absolute path"),
         ({"ledger-path": None}, "lacks the ledger-path"),
         ({"ledger-path": "/no/such/folder/ledger.json"}, "its folder does not exist"),
@@ -270,7 +298,12 @@ def test_a_site_that_cannot_log_sends_nothing(federation):
         ({"cost": {"epsilon": -1.0, "delta": 1e-6, "rho": 0.1}}, {}, "malformed"),
         ({"cost": None}, {}, "has not stated its cost"),
         ({"attempt": "another"}, {}, "taken this run over"),
+        ({"round": 1}, {}, "is asked for after"),
+        ({"part": -1}, {}, "number is malformed"),
+        ({"cost": {"epsilon": 1.0, "delta": 1e-6, "rho": 0.1, "unit": "person"}}, {}, "stated for each row"),
+        *(({}, {"queries": wire.encode([query])}, text) for text, queries in HOSTILE.items() for query in queries),
     ],
+    ids=lambda value: str(value)[:40],
 )
 def test_a_bad_request_is_refused_before_any_charge(federation, terms, fields, text):
     federation.once("north", 2, lambda deliver: [])
@@ -300,6 +333,6 @@ def test_an_oversized_request_is_refused(federation, monkeypatch, limit, size):
 def test_a_stored_site_state_opens(tmp_path):
     consent, terms = Consent("north", tmp_path), Terms("run", 1, None, False, True, resumed=True)
     stored = shutil.copy(Path(__file__).parents[1] / "stored" / "site-state-v1.json", consent._path(terms))
-    assert consent.join(terms, json.loads(Path(stored).read_text())["digest"]) == math.inf
+    assert consent.join(terms, json.loads(Path(stored).read_text())["digest"], "row") == math.inf
     with pytest.raises(InputError, match="has changed"):
-        consent.join(terms, "another")
+        consent.join(terms, "another", "row")

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from deployment.federation import DESIGN
 from deployment.watching import PATIENCE, alive, files_with, run_locally, traces, wait_until
 from flwr.app import Message, RecordDict
 from flwr.supercore.task_identity import TaskIdentity
@@ -31,8 +32,9 @@ from flower_app.launch.processes import Processes, free_port
 pytestmark = pytest.mark.deployment
 
 SITES = ["north", "south", "west"]
-FLAGS = ["--response", "y", "--epsilon", "2", "--seed", "5", "--inference", "a", "--scaling", "none"]
-SETTINGS = Settings(epsilon=2, random_state=5, inference=["a"], scaling="none")
+ROWS = ["--response", "y", "--person-column", "id", "--weight-column", "w"]
+FLAGS = [*ROWS, "--epsilon", "4", "--seed", "5", "--inference", "a", "--max-rows-per-person", "2", "--site-effects"]
+SETTINGS = Settings(epsilon=4, random_state=5, inference=["a"], schema=DESIGN, max_rows_per_person=2, site_effects=True)
 
 
 class Trial:
@@ -46,9 +48,11 @@ class Trial:
         self.start("serve", "study", "serve", self.study.folder)
         rng = np.random.default_rng(0)
         for name, path in zip(SITES, self.files, strict=True):
-            x = rng.normal(size=(3000, 3))
-            pd.DataFrame(x, columns=list("abc")).assign(y=2 * x[:, 0] + rng.normal(size=3000)).to_csv(path, index=False)
-            flags = ["--name", name, "--data", path, "--total-epsilon", 2.5, "--allow-seeded"]
+            x, persons = rng.normal(size=(6000, 3)), [f"patient-{row // 2}" for row in range(6000)]
+            frame = pd.DataFrame(x, columns=list("abc")).assign(id=persons, w=rng.uniform(1, 2, 6000))
+            frame.assign(y=2 * x[:, 0] + len(name) + rng.normal(size=6000)).to_csv(path, index=False)
+            flags = ["--name", name, "--data", path, "--total-epsilon", 5, "--allow-seeded"]
+            flags += {"north": ["--allow-site-sums"], "west": ["--person-column", "id"]}.get(name, [])
             self.dpqr("site", "init", folder / name, "--invitation", self.study.invitation_path, *flags)
             self.start(name, "site", "run", folder / name)
         cards = [folder / name / "card.toml" for name in SITES]
@@ -105,7 +109,7 @@ def test_a_run_outlives_a_killed_worker_node_and_coordinator_and_gives_the_local
         process.kill()
     trial.fit_until("round 5 is done")
     trial.dpqr("study", "status", trial.study.folder)
-    assert re.search(r"running +\d+ +y +2 ", capsys.readouterr().out)
+    assert re.search(r"running +\d+ +y +4 ", capsys.readouterr().out)
     family = trial.family("serve")
     trial.commands["serve"].kill()
     assert trial.commands["fit"].wait(PATIENCE) == 1
@@ -121,6 +125,7 @@ def test_a_run_outlives_a_killed_worker_node_and_coordinator_and_gives_the_local
     deployed, local = load(trial.hub / "result.json"), load(trial.folder / "local.json")
     np.testing.assert_allclose(deployed.coef_, local.coef_, rtol=1e-9)
     np.testing.assert_allclose(deployed.conf_int(), local.conf_int(), rtol=1e-7)
+    np.testing.assert_allclose(*([fit.site_effects_[name] for name in SITES] for fit in (deployed, local)), atol=1e-7)
     assert deployed.coef_[0] == pytest.approx(2, abs=0.2)
     assert np.isfinite(np.asarray(deployed.conf_int())).all()
 
@@ -131,13 +136,13 @@ def test_a_run_outlives_a_killed_worker_node_and_coordinator_and_gives_the_local
     trial.dpqr("study", "status", trial.study.folder)
     trial.dpqr("site", "status", trial.folder / "west")
     shown = capsys.readouterr().out
-    left = re.search(r"epsilon = (\S+) left of 2.5", shown)[1]
-    assert [re.search(rf"{name} +connected +(\S+)", shown)[1] for name in SITES] == [left] * 3
+    left = re.search(r"epsilon = (\S+) left of 5", shown)[1]
+    assert [re.search(rf"{name} +connected +(\S+) +person by 'id'", shown)[1] for name in SITES] == [left] * 3
     assert all(text in shown for text in ("finished", "is running, and is connected", "unfinished: none"))
 
-    exact = traces(run_locally(SETTINGS, SiteFiles(tuple(trial.files), "y").read())[1])
+    exact = traces(run_locally(SETTINGS, SiteFiles(tuple(trial.files), "y", None, DESIGN).read())[1])
     (trial.hub / "planted").write_bytes(exact[0])
-    assert files_with(exact, trial.hub) == {trial.hub / "planted"}
+    assert files_with([*exact, b"patient-"], trial.hub) == {trial.hub / "planted"}
     assert "NOT MASKED" not in (trial.folder / "west" / "requests.log").read_text()
 
 
@@ -197,7 +202,7 @@ def test_the_public_port_refuses_control_requests_and_unknown_keys(trial, tmp_pa
 def test_a_site_refuses_a_run_past_its_total_and_a_second_start_is_refused(trial, capsys):
     trial.connected()
     before, out = trial.charges(), str(trial.folder / "greedy.json")
-    assert main(["fit", "--study", str(trial.study.folder), "--response", "y", "--epsilon", "3", "--out", out]) == 2
+    assert main(["fit", "--study", str(trial.study.folder), *ROWS, "--epsilon", "6", "--out", out]) == 2
     assert main(["study", "serve", str(trial.study.folder)]) == main(["site", "run", str(trial.folder / "west")]) == 2
     assert re.search("would pass the total.*served already.*running already", capsys.readouterr().err, re.DOTALL)
     assert trial.charges() == before

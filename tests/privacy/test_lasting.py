@@ -1,7 +1,10 @@
 """A budget that lasts across runs."""
 
+import itertools
+import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import dp_accounting
@@ -64,6 +67,28 @@ def test_a_run_is_charged_once_and_at_one_cost(tmp_path):
     with pytest.raises(InputError, match="another cost"):
         ledger.charge("run", cost(0.5))
     assert ledger.read().rho_spent() == cost(1.0).rho
+
+
+def test_epsilons_for_different_units_are_never_added(tmp_path):
+    ledger, units = LastingLedger(tmp_path / "ledger", 9.0), ["row", "person by 'patient'", "person by 'household'"]
+    for unit in units:
+        ledger.charge("first", replace(cost(1.0), unit=unit))
+        for other, run in itertools.product(set(units) - {unit}, ["first", "second"]):
+            with pytest.raises(InputError, match=f"total is for each {unit}, and an epsilon for each {other} cannot"):
+                ledger.charge(run, replace(cost(1.0), unit=other))
+        assert (ledger.read().unit, list(ledger.read().runs)) == (unit, ["first"])
+        ledger.refund("first")
+
+
+def test_fit_charges_in_the_unit_of_its_run(fit, tmp_path, capsys):
+    assert fit("--epsilon", "1", "--total-epsilon", "9", "--person-column", "age") == 0
+    assert fit("--epsilon", "1", "--person-column", "AGE") == 0
+    assert fit("--epsilon", "1") == fit("--epsilon", "1", "--person-column", "income") == 2
+    assert capsys.readouterr().err.count("total is for each person by 'age'") == 2
+    assert main(["ledger", str(tmp_path / "ledger")]) == 0
+    assert "for each person by 'age'" in capsys.readouterr().out
+    assert len(LastingLedger(tmp_path / "ledger").read().runs) == 2
+    assert not list(tmp_path.glob(".dpqr-*"))
 
 
 def test_processes_that_race_cannot_pass_the_total(tmp_path):
@@ -137,7 +162,10 @@ def test_a_damaged_ledger_is_never_taken_for_an_empty_one(tmp_path, damage):
         ledger.charge("second", cost(1.0))
 
 
-def test_a_stored_ledger_opens():
-    account = LastingLedger(Path(__file__).parents[1] / "stored" / "ledger-v1.json").read()
-    assert (account.epsilon, account.delta) == (50, 1e-6)
+def test_a_stored_ledger_opens_and_goes_on_for_rows(tmp_path):
+    ledger = LastingLedger(shutil.copy(Path(__file__).parents[1] / "stored" / "ledger-v1.json", tmp_path / "ledger"))
+    account = ledger.read()
+    assert (account.epsilon, account.delta, account.unit) == (50, 1e-6, "row")
     assert account.rho_spent() == pytest.approx(cost(1.0).rho)
+    ledger.charge("new", cost(1.0))
+    assert account.runs.items() < ledger.read().runs.items()

@@ -16,7 +16,7 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from dpqr_torch.privacy.accounting import epsilon_for
     from dpqr_torch.privacy.lasting import LastingLedger, epsilon_left
-    from dpqr_torch.results.summary import text_table
+    from dpqr_torch.results.summary import printable, text_table
 
     account = LastingLedger(arguments.file).read()
     rows = [
@@ -25,6 +25,7 @@ def run(arguments: argparse.Namespace) -> None:
     ]
     print(text_table(["time", "run", "epsilon", "delta", "rho"], rows) if rows else "No run has been charged.")
     spent, left, delta = account.rho_spent(), account.rho_left(), account.delta
-    print(f"Total: epsilon = {account.epsilon:g} at delta = {delta:g} (rho = {account.rho:.4g})")
+    unit = f" for each {printable(account.unit)}" if account.unit else ""
+    print(f"Total: epsilon = {account.epsilon:g} at delta = {delta:g} (rho = {account.rho:.4g}){unit}")
     print(f"Spent: epsilon = {epsilon_for(spent, delta):.4g} (rho = {spent:.4g})")
     print(f"Left:  one run of epsilon = {epsilon_left(left, delta):g}, or several smaller ones (rho = {left:.4g})")

@@ -56,4 +56,5 @@ def _spent(record: Record, about: dict[str, Any]) -> str:
         if (about.get("paper_options") or {}).get("noise_scale") is not None:
             return "the cost of its noise_scale, which each site's ledger holds under this run's name"
         cost = {"epsilon": about["epsilon"], "delta": about["delta"] or min(1e-6, 0.01 / sum(about["sites"].values()))}
-    return f"epsilon = {float(cost['epsilon']):g}, delta = {float(cost['delta']):.3g}"
+    unit = cost.get("unit", "row")
+    return f"epsilon = {float(cost['epsilon']):g}, delta = {float(cost['delta']):.3g} for each {unit}"

@@ -12,6 +12,8 @@ from dpqr_torch.cli.roles import add_step, say
 if TYPE_CHECKING:
     from flower_app.site.folder import Site
 
+_SWITCHES = ("allow-seeded", "require-masks", "allow-site-sums")
+
 
 def register(commands: Any) -> None:
     parser = commands.add_parser("site", help="take part in a study, as a data holder")
@@ -25,6 +27,8 @@ def register(commands: Any) -> None:
     add("--ledger", type=Path, metavar="FILE", help="a ledger that other studies of this data share (default: its own)")
     add("--schema", type=Path, metavar="FILE", help="refuse runs with any other schema")
     add("--require-masks", action="store_true", help="refuse runs in which the coordinator would see this site's sums")
+    add("--allow-site-sums", action="store_true", help="despite that, accept the sums that site effects need")
+    add("--person-column", metavar="COLUMN", help="refuse runs that do not protect each person named in this column")
     add("--allow-seeded", action="store_true", help="accept runs with a seed, whose noise can be taken off again")
     add = add_step(steps, "trust", _trust, "from now on, mask with the sites of these cards and no others")
     add("cards", nargs="+", type=Path, metavar="CARD", help="another site's card.toml, got from that site itself")
@@ -44,7 +48,8 @@ def _init(arguments: argparse.Namespace) -> None:
     site = Site.create(
         arguments.folder, arguments.invitation, arguments.name, arguments.data,
         total=(arguments.total_epsilon, arguments.total_delta), ledger=arguments.ledger, schema=arguments.schema,
-        switches={"allow-seeded": arguments.allow_seeded, "require-masks": arguments.require_masks},
+        person_column=arguments.person_column,
+        switches={rule: getattr(arguments, rule.replace("-", "_")) for rule in _SWITCHES},
     )  # fmt: skip
     study = site.invitation
     say(f"This site will answer the study at {study.address}, whose fingerprint is {study.fingerprint}.")

@@ -1,17 +1,18 @@
 """An empirical privacy audit: how well can released values tell two neighbouring data sets apart?
 
-The auditor knows both data sets and scores each run by the likelihood ratio of its releases. Half
-of the runs choose a threshold. The other half give a 95% lower bound on epsilon, by Clopper and
-Pearson. Two broken builds show that the audit can fail.
+The auditor knows both data sets and scores each run by the likelihood ratio of its releases. A
+quarter of the runs choose a threshold. The others give a 95% lower bound on epsilon, by Clopper and
+Pearson. Three broken builds show that the audit can fail.
 """
 
 import argparse
-import contextlib
 import math
+from contextlib import nullcontext
+from functools import cache, partial
 from unittest import mock
 
 import numpy as np
-from common import print_table, resumable
+from common import print_table
 from scipy import special, stats
 
 from dpqr_torch import statistics as s
@@ -19,22 +20,31 @@ from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.privacy.accounting import rho_for
 from dpqr_torch.privacy.gate import Gate
 from dpqr_torch.privacy.ledger import Ledger
-from dpqr_torch.privacy.noise import SecureNoise
+from dpqr_torch.privacy.noise import SecureNoise, SeededNoise
 from dpqr_torch.settings import Settings
 from dpqr_torch.simulation.designs import paper_design
 from dpqr_torch.sites import Roster
 from dpqr_torch.statistics import wire
 
 EPSILON, DELTA = 1.0, 1e-4
-X, Y, _ = paper_design(2500, 8, errors="normal")
-BATCH = 25
+RHO = rho_for(EPSILON, DELTA)
+X, Y, _ = paper_design(2500, 2, errors="normal", correlation=0)
+SHIPPED, QUIET, UNCLIPPED, NO_PERSONS = "as shipped", "a tenth of the noise", "no clipping", "ignores persons"
+WHOLE_FIT = "fit with inference"
+
+NEIGHBOURS = {
+    # The two units, each as its number of rows, their covariates and their response.
+    "a row": [(1, [2.5, -2.5], -1e9), (1, [2.5, -2.5], 1e9)],
+    "a row 1,000 deviations out": [(1, [1e3, -1e3], -1e9), (1, [1e3, -1e3], 1e9)],
+    "a person with 1,000 rows": [(1, [2.5, -2.5], -1e9), (1000, [2.5, -2.5], 1e9)],
+}
 
 
 class Recorder:
-    """Draws the real noise, times `factor`, and keeps what each sampler returned."""
+    """Draws from `noise` at `factor` times the scale, and keeps what each sampler returned."""
 
-    def __init__(self, factor):
-        self.noise, self.factor, self.outputs = SecureNoise(), factor, []
+    def __init__(self, noise, factor):
+        self.noise, self.factor, self.outputs = noise, factor, []
 
     def __getattr__(self, sampler):
         def draw(*arguments):
@@ -70,121 +80,126 @@ class Likelihood:
 
 
 class Auditor:
-    """Runs a gate on one of two `worlds`, and scores its releases under both."""
+    """Has a gate release from world number `truth`, and scores its releases under both worlds' `sums`."""
 
-    def __init__(self, gate, worlds, truth, factor):
-        self.gate, self.worlds, self.truth, self.factor, self.score = gate, worlds, truth, factor, 0.0
+    def __init__(self, gate, truth, noise, factor):
+        self.truth, self.noise, self.factor, self.sums, self.score = truth, noise, factor, [], 0.0
         gate._draw = self.draw
 
-    def ask(self, queries):
-        answers = [wire.answer(queries, rows) for rows in self.worlds]
-        self.sums = [wire.split(queries, answer) for answer in answers]
-        return answers[self.truth]
-
-    def draw(self, statistic, mechanism):
-        recorder = Recorder(self.factor)
-        value = mechanism(recorder, self.sums[self.truth][statistic])
-        for sign, sums in zip((-1, 1), self.sums, strict=True):
+    def draw(self, reading, mechanism):
+        recorder, exact = Recorder(self.noise, self.factor), [reading.read(sums[reading.source]) for sums in self.sums]
+        value = mechanism(recorder, exact[self.truth])
+        for sign, values in zip((-1, 1), exact, strict=True):
             likelihood = Likelihood(recorder.outputs)
-            mechanism(likelihood, sums[statistic])
+            mechanism(likelihood, values)
             self.score += sign * likelihood.total
         return value
 
 
-def neighbours(subject, size):
-    """One row lies `size` deviations out in every column, with an enormous response.
+def worlds_of(neighbours, x=X):
+    units = NEIGHBOURS[neighbours]
+    by_person = max(count for count, *_ in units) > 1
+    return [
+        s.Rows(
+            np.r_[x, np.tile(covariates, (count, 1))],
+            np.r_[Y, np.full(count, response)],
+            np.minimum(np.arange(len(Y) + count), len(Y)) if by_person else None,
+        )
+        for count, covariates, response in units
+    ]
 
-    For one mechanism the response changes sign. For the whole fit the covariates do, which moves more of its releases.
-    """
-    if subject == "fit":
-        return [s.Rows(np.r_[X, np.full((1, 8), side * size)], np.r_[Y, 1e9]) for side in (-1, 1)]
-    return [s.Rows(np.r_[X, size * (-1.0) ** np.arange(8)[None]], np.r_[Y, side]) for side in (-1e9, 1e9)]
+
+def ask(worlds, queries):
+    return [wire.split(queries, wire.answer(queries, rows)) for rows in worlds]
 
 
-def whole_fit(worlds, truth, factor):
-    settings = Settings(epsilon=EPSILON, delta=DELTA, inference=(0, 7))
-    run = Coordinator(settings, Roster({"all": len(worlds[0])}, tuple("abcdefgh")))
-    auditor = Auditor(run.gate, worlds, truth, factor)
+def whole_fit(neighbours, factor, truth, seed):
+    worlds = worlds_of(neighbours)
+    roster = Roster({"all": len(Y) + 1}, ("a", "b"), "row" if worlds[0].persons is None else "person")
+    run = Coordinator(Settings(epsilon=EPSILON, delta=DELTA, inference="all"), roster)
+    auditor = Auditor(run.gate, truth, SeededNoise(seed, truth), factor)
     while run.result is None:
-        run.receive_total(auditor.ask(run.queries))
+        auditor.sums = ask(worlds, run.queries)
+        run.receive_total(None)
     return auditor.score
 
 
-def one_release(name, worlds, truth, factor):
-    """Spend the whole budget on one mechanism, at a point where the changed row matters most."""
-    fit, everything, zeros = s.Predictor(np.arange(8), np.zeros(8), np.ones(8), np.zeros(9)), np.arange(8), np.zeros(8)
-    gate = Gate(Ledger(EPSILON, DELTA, rho_for(EPSILON, DELTA), secure=True))
-    auditor = Auditor(gate, worlds, truth, factor)
-    statistic = {
-        "gaussian": s.Gradient(fit, s.Weighting(np.eye(9), 2.0, 1e9), 0.5),
-        "crossing": s.ResidualRanks(fit, 0.5, np.sort(Y)[1190:1310]),
-    }.get(name, s.SelectionScores(fit, s.Contrasts(zeros, zeros + 1, everything[:0]), 0.5))
-    auditor.ask([statistic])
-    if name == "largest":  # a tie that the row breaks one way or the other
-        middle = (auditor.sums[0][statistic] + auditor.sums[1][statistic]) / 2
-        gate.largest(statistic, 1, 1.0, name, among=everything, centre=middle - 100, handicap=zeros)
-    elif name == "peel":  # of its values alone, because the noisy sizes behind its picks are not released
-        gate.peel(statistic, 0, 1.0, name, centre=zeros, always=everything, among=everything[:0])
-    else:
-        getattr(gate, name)(statistic, 1.0, name)
+@cache
+def mechanisms(neighbours):
+    """Return a use of each mechanism in which the replaced unit matters most, and both worlds' sums."""
+    both, zeros, ones = np.arange(2), np.zeros(2), np.ones(2)
+    fit, middle = s.Predictor(both, zeros, ones, np.zeros(3)), len(Y) // 2
+    gradients = s.Gradients(s.Path.at(fit, 0.5), s.Weighting(np.eye(3), 2.0))
+    ranks = s.ResidualRanks(fit, np.sort(Y)[middle - 60 : middle + 60])
+    seen = s.Histograms(both, zeros, ones, s.Counting(), split=fit)
+    pseudo = s.PseudoGradient(fit, fit, zeros, ones, 0.5, "gaussian", 1.0, 0.5)
+    uses = {
+        "gaussian": lambda gate: gate.gaussian(s.Gradient(gradients), 1.0, ""),
+        "crossing": lambda gate: gate.crossing(ranks, 1.0, ""),
+        "largest": lambda gate: gate.largest(s.BestSplits(seen, both, 0.5, 0.0, len(Y)), 1, 1.0, ""),
+        # Its values alone, because the noisy sizes behind its picks are not released.
+        "peel": lambda gate: gate.peel(pseudo, 0, 1.0, "", centre=np.zeros(3), always=np.arange(3), among=both[:0]),
+    }
+    twins = X[:, [1, 1]]  # so that the unit alone decides which column is picked
+    return uses, ask(worlds_of(neighbours, twins), [gradients, ranks, seen, pseudo])
+
+
+def one_release(name, neighbours, factor, truth, _):
+    """Spend the whole budget on one mechanism, with OpenDP's samplers."""
+    gate = Gate(Ledger(EPSILON, DELTA, RHO, secure=True))
+    auditor = Auditor(gate, truth, SecureNoise(), factor)
+    uses, auditor.sums = mechanisms(neighbours)
+    uses[name](gate)
     return auditor.score
 
 
-def unclipped(self, block, design):
-    return design @ self.whitener.T, np.ones(len(design))
+def built(build):
+    """Return a context in which the statistics have this build's fault, if they have one."""
+    apply = s.Weighting.apply
+
+    def unclipped(*arguments):
+        u, weights, squared = apply(*arguments)
+        return u, np.ones_like(weights), squared
+
+    if build == UNCLIPPED:
+        return mock.patch.object(s.Weighting, "apply", unclipped)
+    return mock.patch.object(s.Counting, "masses", lambda *_: None) if build == NO_PERSONS else nullcontext()
 
 
-def batch(subject, build, size, index):
-    worlds, factor = neighbours(subject, size), 0.1 if build == "a tenth of the noise" else 1.0
-    broken = mock.patch.object(s.Weighting, "_weigh", unclipped) if build == "no clipping" else contextlib.nullcontext()
-    with broken:
-        return [
-            {
-                "truth": truth,
-                "score": whole_fit(worlds, truth, factor)
-                if subject == "fit"
-                else one_release(subject, worlds, truth, factor),
-            }
-            for truth in (0, 1) * BATCH
-        ]
+def lower_bound(scores, threshold):
+    """`scores` has a row for each world."""
+    false, hits = (stats.binomtest(int(np.sum(each > threshold)), len(each)).proportion_ci(0.95) for each in scores)
+    return math.log(max((hits.low - DELTA) / false.high, 1))
 
 
-def lower_bound(absent, present, threshold):
-    hits, false = np.sum(present > threshold), np.sum(absent > threshold)
-    least_hit_rate = stats.binomtest(int(hits), len(present)).proportion_ci(0.95).low
-    most_false_rate = stats.binomtest(int(false), len(absent)).proportion_ci(0.95).high
-    return math.log(max((least_hit_rate - DELTA) / most_false_rate, 1))
-
-
-def audit(subject, build, size, runs):
-    records = resumable("audit", [(subject, build, size, index) for index in range(runs // BATCH)], batch)
-    absent, present = (records[records["truth"] == truth]["score"].to_numpy() for truth in (0, 1))
-    candidates = np.quantile(np.r_[absent[::2], present[::2]], np.linspace(0.3, 0.95, 27))
-    threshold = max(candidates, key=lambda value: lower_bound(absent[::2], present[::2], value))
-    return lower_bound(absent[1::2], present[1::2], threshold)
+def audit(subject, neighbours, build, runs):
+    run = whole_fit if subject == WHOLE_FIT else partial(one_release, subject)
+    factor = 0.1 if build == QUIET else 1.0
+    with built(build):
+        scores = np.array([[run(neighbours, factor, truth, seed) for seed in range(runs)] for truth in (0, 1)])
+    choosing, testing = np.split(scores, [runs // 4], axis=1)
+    ordered = np.sort(choosing, axis=None)
+    between = np.quantile((ordered[1:] + ordered[:-1]) / 2, np.linspace(0.1, 0.9, 33), method="nearest")
+    return lower_bound(testing, max(between, key=partial(lower_bound, choosing)))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200, help="of the whole fit, in each world")
-    runs = parser.parse_args().runs
+    runs, (row, far_row, person) = parser.parse_args().runs, NEIGHBOURS
     plan = [
-        *(
-            (name, build, 2.0, (10 if name == "crossing" else 2) * runs)
-            for name in ("gaussian", "crossing", "largest", "peel")
-            for build in ("as shipped", "a tenth of the noise")
-        ),
-        ("fit", "as shipped", 1.6, runs),
-        ("fit", "as shipped", 1000.0, runs // 4),
-        ("fit", "a tenth of the noise", 1.6, 3 * runs),
-        ("fit", "no clipping", 1000.0, runs // 4),
+        *((name, row, build, 10 * runs) for name in mechanisms(row)[0] for build in (SHIPPED, QUIET)),
+        (WHOLE_FIT, row, SHIPPED, runs),
+        (WHOLE_FIT, row, QUIET, runs),
+        (WHOLE_FIT, far_row, SHIPPED, runs // 2),
+        (WHOLE_FIT, far_row, UNCLIPPED, runs // 2),
+        (WHOLE_FIT, person, SHIPPED, runs // 2),
+        (WHOLE_FIT, person, NO_PERSONS, runs // 2),
     ]
     bounds = [audit(*case) for case in plan]
-    header = ["audited", "build", "row's distance", "runs a world", f"lower bound on epsilon (claim: {EPSILON:g})"]
-    print_table(
-        header, [[*case[:2], f"{case[2]:g}", case[3], f"{bound:.2f}"] for case, bound in zip(plan, bounds, strict=True)]
-    )
-    if any((bound > EPSILON) == (case[1] == "as shipped") for case, bound in zip(plan, bounds, strict=True)):
+    header = ["audited", "replaced", "build", "runs a world", f"lower bound on epsilon (claim: {EPSILON:g})"]
+    print_table(header, [[*case, f"{bound:.2f}"] for case, bound in zip(plan, bounds, strict=True)])
+    if any((bound > EPSILON) == (case[2] == SHIPPED) for case, bound in zip(plan, bounds, strict=True)):
         raise SystemExit("The audit failed: it refuted the claim, or missed a broken build.")
 
 

@@ -1,6 +1,7 @@
 """Replace one row, or one whole person, and check that nothing moves further than it declares."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -43,6 +44,11 @@ def used(reading, values):
 
 def test_every_statistic_and_reading_has_a_case():
     assert set(NAMES) == reading_names()
+
+
+def test_the_manual_accounts_for_every_statistic_and_reading():
+    manual = (Path(__file__).parents[2] / "docs" / "privacy.md").read_text()
+    assert [name for name in NAMES if f"`{name}`" not in manual] == []
 
 
 @each_unit

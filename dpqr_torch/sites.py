@@ -115,6 +115,10 @@ def absent(wanted: Sequence[str], present: Sequence[str]) -> list[str]:
     return [name for name in wanted if name not in known]
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def listing(names: Sequence[str], most: int = 8) -> str:
     shown = ", ".join(map(repr, names[:most]))
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

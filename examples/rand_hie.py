@@ -20,7 +20,7 @@ def main() -> None:
 
     years = data("sampleSelection", "RandHIE")
     fit = PrivateQuantileRegressor(
-        quantile=0.75, epsilon=1.0, inference="all", schema=Path(__file__).with_suffix(".toml")
+        quantile=0.5, epsilon=1.0, inference="all", schema=Path(__file__).with_suffix(".toml")
     ).fit(years, years["meddol"], sites=years["site"])
     print(fit.summary())
     fit.report(out)

@@ -32,7 +32,7 @@ def test_the_health_insurance_experiment_finds_that_paying_lowers_spending(monke
     printed = run("rand_hie.py", "", monkeypatch, capsys)
     assert "5,912 persons at 6 sites" in printed
     assert "20,190" not in printed + Path("rand_hie.html").read_text(encoding="utf-8")
-    assert float(re.search(r"^coins +(\S+)", printed, re.MULTILINE)[1]) == pytest.approx(-0.007, abs=0.006)
+    assert float(re.search(r"^coins +(\S+)", printed, re.MULTILINE)[1]) == pytest.approx(-0.0095, abs=0.007)
 
 
 def test_the_meps_study_on_a_made_up_file_of_the_same_form(monkeypatch, capsys):

@@ -99,7 +99,7 @@ def test_text_in_an_undeclared_column_shows_a_declaration_that_works():
 
 
 def scaling_cost(fit):
-    return sum(release.rho for release in fit.privacy_.releases if release.statistic.startswith("Column"))
+    return sum(release.rho for release in fit.privacy_.releases if release.purpose.endswith("of columns"))
 
 
 def test_declared_scaling_is_free_and_the_rest_is_private():

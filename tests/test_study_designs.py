@@ -163,7 +163,7 @@ def test_files_give_the_python_fit(study, layout, capsys):
 
 
 def test_a_schema_can_name_the_columns_of_a_frame_and_hold_the_settings():
-    table, settings = visits(4000), {"max_rows_per_person": 3, "max_weight": 700.0, "site_effects": True}
+    table, settings = visits(8000), {"max_rows_per_person": 3, "max_weight": 700.0, "site_effects": True}
     text = with_design(DECLARED.to_toml(), max_rows=3, max_weight=700.0, site_effects=True)
     assert fingerprint(text) == fingerprint(DECLARED.to_toml()) != fingerprint("")
     declared = PrivateQuantileRegressor(schema=Schema(text), random_state=0)
@@ -305,8 +305,8 @@ def test_check_shows_the_holder_what_a_fit_cannot_say(capsys):
         "1 to 3 rows",
         "4 identifiers for 3 persons",
         "zero, negative or missing in 3 rows",
-        "above its bound of 10 in 1 rows",
-        "1 identifiers occur at more than one site",
+        "above its bound of 10 in 1 row,",
+        "the sites share 1 identifier.",
     ):
         assert part in printed
     Path("b.csv").write_text("id,w,cost\nP3,0,1\nP4,,2\n")
@@ -320,7 +320,7 @@ def test_the_columns_can_be_named_in_a_draft_or_after_it(drafting, checking, cap
     flags = " --person-column id --weight-column w"
     assert dpqr("schema a.csv --response cost --out s.toml" + flags * drafting) == 0
     assert dpqr("check a.csv --schema s.toml" + flags * checking) == 0
-    assert "2 rows of 1 persons, and 1 columns" in capsys.readouterr().out
+    assert "2 rows of 1 person, and 1 column " in capsys.readouterr().out
 
 
 def test_the_row_cache_keeps_persons_and_weights_but_no_identifier(tmp_path):

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpqr_torch.schema import Column, Weight, label, toml_value
-from dpqr_torch.sites import Table, absent, listing, matched, repeated
+from dpqr_torch.sites import Table, absent, counted, listing, matched, repeated
 from dpqr_torch.statistics.rows import Floats, Indices
 from dpqr_torch.tables.cells import distinct
 from dpqr_torch.tables.dates import ISO_PATTERN, moment
@@ -20,6 +20,7 @@ from dpqr_torch.tables.sheet import near_name
 
 _LONGEST_EXAMPLE = 30
 _MOST_EXAMPLES = 5
+_FEWEST_NUMBERED = 10  # rows, for a column that counts up not to do so by chance
 _MOST_LEVELS = 20  # that are suggested
 _DATE_PATTERNS = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d-%m-%Y", "%d%b%Y", "%d %b %Y", "%d-%b-%Y")
 
@@ -39,7 +40,7 @@ class Audit:
 
     def file(self, table: Table, encoder: Encoder, response: str) -> Sequence[str]:
         rows, lenient = encoder.sheet.rows, encoder.layout.rules.unreadable == "missing"
-        counts, faults, doubts = [], [], list(_misspelt_ignores(table, encoder))
+        counts, faults, doubts = [], [], [*_misspelt_ignores(table, encoder), *_row_numbers(table)]
         for name, found in encoder.findings.items():
             unknown = sum(found.unknown.values())
             if found.missing or found.clipped or unknown:
@@ -48,6 +49,8 @@ class Audit:
                 faults.append(fault)
             elif unknown or found.missing > rows / 2:
                 doubts.append(f"{name!r} is missing or unknown in {found.missing + unknown:,} of {rows:,} rows")
+            if set(found.labelled) - {0, 1}:  # those two are a category's own terms
+                doubts.append(_unused_labels(name, found))
         notes = [f"{len(encoder.findings) - len(counts):,} of the {len(encoder.findings):,} columns read are complete."]
         for name, found in encoder.findings.items():
             notes += _notes(name, found, encoder.numbers.units.get(name, set()))
@@ -66,8 +69,8 @@ class Audit:
     def persons(self, by_site: Sequence[NDArray[np.object_]]) -> None:
         if shared := len(repeated([key for keys in by_site for key in set(keys)])):
             self.doubts.append(
-                f"{shared:,} identifiers occur at more than one site. If each is one person, the guarantee covers only "
-                "their rows at one site. Files that belong to one site can be joined with --site-column"
+                f"the sites share {counted(shared, 'identifier')}. The guarantee covers a person's rows at one site, "
+                "and is weaker for anyone at several. Files of one site can be joined with --site-column"
             )
 
 
@@ -90,9 +93,11 @@ def _judge_weights(weights: Floats, rule: Weight, doubts: list[str], faults: lis
     if not (weights > 0).any():
         faults.append(f"the weight {rule.column!r} is positive in no row. Check the column, and the missing codes")
     elif idle := int((~(weights > 0)).sum()):
-        doubts.append(f"{rule.column!r} is zero, negative or missing in {idle:,} rows, which will add nothing")
+        doubts.append(f"{rule.column!r} is zero, negative or missing in {counted(idle, 'row')}, which will add nothing")
     if rule.max is not None and (above := int((weights > rule.max).sum())):
-        doubts.append(f"{rule.column!r} is above its bound of {rule.max:g} in {above:,} rows, and will count as that")
+        doubts.append(
+            f"{rule.column!r} is above its bound of {rule.max:g} in {counted(above, 'row')}, and will count as that"
+        )
 
 
 def _misspelt_ignores(table: Table, encoder: Encoder) -> Iterator[str]:
@@ -100,6 +105,22 @@ def _misspelt_ignores(table: Table, encoder: Encoder) -> Iterator[str]:
     for name in absent(ignored, list(matched(ignored, encoder.sheet.header))):
         if near := near_name(name, unnamed):
             yield f"the schema ignores {name!r}, which is not there, and {near!r} is in the model"
+
+
+def _row_numbers(table: Table) -> Iterator[str]:
+    x = table.rows(table.info.columns).x
+    if len(x) >= _FEWEST_NUMBERED:
+        for name, column in zip(table.info.columns, x.T, strict=True):
+            if column[0] in (0, 1) and column[-1] == column[0] + len(x) - 1 and (np.diff(column) == 1).all():
+                yield f"{name!r} numbers the rows, and is in the model. Ignore it, unless that is meant"
+
+
+def _unused_labels(name: str, found: Findings) -> str:
+    pairs = [f"{label(code)} is {text!r}" for code, text in itertools.islice(found.labelled.items(), _MOST_EXAMPLES)]
+    return (
+        f"{name!r} has value labels ({', '.join(pairs)}) but is read as a number. "
+        "Declare its levels or missing codes, which `dpqr schema` drafts"
+    )
 
 
 def _notes(name: str, found: Findings, units: set[str]) -> Iterator[str]:
@@ -140,7 +161,7 @@ def _wrong_levels(name: str, found: Findings, rows: int, levels: list[str]) -> s
     if not near and unknown <= rows / 2:
         return None
     sentences = [
-        f"column {name!r} has {unknown:,} values that are no declared level, and would be missing.",
+        f"in column {name!r}, {counted(unknown, 'value')} would be missing, being no declared level.",
         *(f"Is {cell!r} the level {near[cell]!r}?" for cell in itertools.islice(near, _MOST_EXAMPLES)),
         "Correct the file, or declare each as a level or a missing code.",
     ]

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 BLANKS = frozenset(
     [
-        *("", ".", "na", "n/a", "nan", "null", "none", "<na>"),
+        *("", ".", "na", "n/a", "nan", "null", "none", "<na>", "\\n"),
         *("#n/a", "#null!", "#div/0!", "#value!", "#num!", "#ref!"),
         *(f".{tag}" for tag in ascii_lowercase + "_"),  # Stata's and SAS's kinds of missing value
     ]

@@ -27,9 +27,10 @@ _AS_WEIGHTS = (
 def at_sites(rows: Rows, sites: Any) -> Rows:
     """Return the rows, held by the sites that their labels name."""
     names, site_of_row = site_labels(sites, len(rows))
+    rows = rows.held_by(names, site_of_row)
     if sites is not None and not isinstance(next(iter(sites), ""), str):
-        _check_not_weights(names, len(rows))
-    return rows.held_by(names, site_of_row)
+        _check_not_weights(names, int(rows.site_sizes.sum()))
+    return rows
 
 
 def known_sites(sites: Any, rows: int, known: Sequence[str]) -> Indices:
@@ -51,7 +52,7 @@ def site_codes(names: Sequence[str]) -> NDArray[np.int64]:
     return np.arange(len(names), dtype=np.int64)
 
 
-def _check_not_weights(names: Sequence[str], rows: int) -> None:
+def _check_not_weights(names: Sequence[str], units: int) -> None:
     """scikit-learn's third argument is the weights. Here they would be published, as the names of sites."""
     try:
         numbers = np.array(names, float)
@@ -60,5 +61,5 @@ def _check_not_weights(names: Sequence[str], rows: int) -> None:
     fractional = bool(np.any(numbers % 1))
     if fractional and len(names) > _FEW_SITES:
         raise InputError(_AS_WEIGHTS)
-    if fractional or (len(names) > max(rows / 10, _FEW_SITES) and np.ptp(numbers) >= len(names)):
+    if fractional or (len(names) > max(units / 10, _FEW_SITES) and np.ptp(numbers) >= len(names)):
         warnings.warn(_AS_WEIGHTS, PrivacyWarning, stacklevel=4)

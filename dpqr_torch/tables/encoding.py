@@ -37,6 +37,7 @@ class Findings:
     Attributes:
         unknown: How often each cell occurs that is no declared level, no date or no number.
         matches: The level of each cell that is spelt otherwise, and whether a value label led to it.
+        labelled: Each value that was read as a number though the file has a label for it, with that label.
     """
 
     rule: Numeric
@@ -44,6 +45,7 @@ class Findings:
     clipped: int
     unknown: dict[str, int]
     matches: list[tuple[str, Code, bool]] = field(default_factory=list)
+    labelled: dict[Code, str] = field(default_factory=dict)
 
 
 class Encoder:
@@ -149,11 +151,11 @@ class Encoder:
         return self._numeric(name, heading, column)
 
     def _numeric(self, name: str, heading: str, rule: Numeric) -> Floats:
-        cells, codes = self.sheet.columns[heading], self._codes(rule)
+        cells, codes, labels = self.sheet.columns[heading], self._codes(rule), self.sheet.value_labels.get(heading, {})
         if isinstance(rule, Column) and rule.date:
             values, unreadable = read_days(cells, rule.date, rule.since, codes)
         else:
-            named, labels = text_codes(codes), self.sheet.value_labels.get(heading, {})
+            named = text_codes(codes)
             codes = codes + [code for code, text in labels.items() if folded(text) in named]
             values, unreadable = self.numbers.read(name, cells, codes)
         if self.layout.rules.unreadable == "refuse":
@@ -165,12 +167,13 @@ class Encoder:
                 )
         lowest, highest = rule.bounds or (-math.inf, math.inf)
         clipped = int(((values < lowest) | (values > highest)).sum()) if self._audit else 0
+        labelled = {code: text for code, text in labels.items() if self._audit and code in values}
         values.clip(lowest, highest, out=values)
         values[values <= rule.floor] = np.nan
         if self._audit:
             positions, texts = as_text(cells[unreadable])
             missing = int((np.isnan(values) & ~unreadable).sum())
-            self.findings[name] = Findings(rule, missing, clipped, _counts(texts, positions))
+            self.findings[name] = Findings(rule, missing, clipped, _counts(texts, positions), labelled=labelled)
         if isinstance(rule, Column) and rule.fill is not None:
             values[np.isnan(values)] = min(max(float(rule.fill), lowest), highest)
         return {"log1p": np.log1p, "log": np.log}[rule.transform](values) if rule.transform else values

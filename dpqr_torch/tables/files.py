@@ -23,6 +23,8 @@ from dpqr_torch.tables.persons import person_numbers
 from dpqr_torch.tables.readers import naming, read_sheet
 from dpqr_torch.tables.sheet import Request, suggestion
 
+_FEW_VALUES = 10
+
 
 class Auditor(Protocol):
     """Looks at what was read, for the data holder's eyes only."""
@@ -141,12 +143,12 @@ class SiteFiles:
         return _Part(table, sites, persons)
 
     def _check_no_copy(self, rows: Sequence[Rows]) -> None:
-        """Find a file that was saved again, in any format. Two sites of one row may be equal by chance."""
+        """Find a file that was saved again, in any format or order. Two sites of one row may be equal by chance."""
         alike: dict[int, list[int]] = {}
         for index, own in enumerate(rows):
-            earlier = alike.setdefault(hash(np.nan_to_num(own.y).tobytes()), [])
+            earlier = alike.setdefault(hash(np.sort(np.nan_to_num(own.y)).tobytes()), [])
             for other in earlier if len(own) > 1 else ():
-                if all(map(_same, [own.y, *own.x.T], [rows[other].y, *rows[other].x.T])):
+                if _same(own, rows[other]):
                     raise _copy_error(self.paths[index], self.paths[other])
             earlier.append(index)
 
@@ -165,8 +167,12 @@ def _by_site(files: Sequence[_Part], rows: Sequence[Rows], columns: Sequence[str
 
 
 @np.errstate(all="ignore")
-def _same(first: NDArray[np.float64], second: NDArray[np.float64]) -> bool:
-    return np.array_equal(first, second, equal_nan=True)
+def _same(first: Rows, second: Rows) -> bool:
+    """Compare them sorted, unless the responses are so few that sorted rows could be equal by chance."""
+    tables = [[rows.y, *rows.x.T] for rows in (first, second)]
+    varied = len(np.unique(first.y)) > _FEW_VALUES
+    order, other_order = (np.lexsort(columns) if varied else slice(None) for columns in tables)
+    return all(np.array_equal(a[order], b[other_order], equal_nan=True) for a, b in zip(*tables, strict=True))
 
 
 def _copy_error(path: Path, other: Path) -> InputError:

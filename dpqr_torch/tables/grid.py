@@ -15,7 +15,10 @@ from dpqr_torch.tables.sheet import Request, check_distinct, suggestion
 
 HEADER_WITHIN = 50  # rows from the top
 DELIMITERS = ",;\t|"
-TOO_MANY_FIELDS = "it has more fields than the header. Quote any value or title that holds the delimiter"
+TOO_MANY_FIELDS = (
+    "it has more fields than the header. Quote any value or title that holds the delimiter. "
+    "If the rows start with row names, as R can write them, save it without those"
+)
 TOTAL = "it looks like a total or a note, not a record. Remove it"
 
 Row = tuple[int, list[str]]  # the number of the line on which it ends, and its cells

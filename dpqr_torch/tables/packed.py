@@ -16,7 +16,12 @@ from dpqr_torch.errors import InputError
 from dpqr_torch.sites import listing
 from dpqr_torch.tables.limits import check_growth
 
-_STREAMS: dict[str, Callable[[IO[bytes]], Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_STREAMS: dict[str, Callable[[IO[bytes]], Any]] = {
+    ".gz": gzip.open,
+    ".gzip": gzip.open,
+    ".bz2": bz2.open,
+    ".xz": lzma.open,
+}
 PACKED = (*_STREAMS, ".zip")
 
 
@@ -33,8 +38,13 @@ def unpacked(path: Path, endings: Collection[str]) -> Iterator[tuple[IO[bytes], 
     """
     ending = path.suffix.lower()
     with path.open("rb") as file:
+        if path.is_file() and not file.peek(1):
+            raise InputError("it is empty")
         if ending not in PACKED:
             yield file, ending
+            return
+        if file.peek(4).startswith(b"PAR1"):  # Parquet is often named after the codec within it
+            yield file, ".parquet"
             return
         if ending == ".zip":
             archive = ZipFile(file)

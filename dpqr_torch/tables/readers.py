@@ -22,7 +22,10 @@ from dpqr_torch.tables.sheet import Request, Sheet, check_distinct, series
 from dpqr_torch.tables.statistical import FORMATS, read_statistical
 from dpqr_torch.tables.workbook import read_workbook
 
-_UNSUPPORTED = (".xls", ".xlsb", ".ods", ".numbers", ".rds", ".json", ".npz", ".tar", ".tgz", ".7z", ".zst")
+_UNSUPPORTED = (
+    *(".xls", ".xlsb", ".ods", ".numbers", ".rds", ".json", ".npz", ".feather", ".arrow"),
+    *(".tar", ".tgz", ".7z", ".zst"),
+)
 
 
 @contextmanager

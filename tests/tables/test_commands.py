@@ -85,11 +85,13 @@ PLANS = "columns.plan.levels = ['basic', 'gold']"
         ("x,cost\n1,\n2,NA\n", "", 2, "the response 'cost' has no usable value"),
         ("plan,cost\ngold plan,1\nbasic plan,2\n", PLANS, 2, 'write levels = ["basic plan", "gold plan"]'),
         ("plan,cost\nbasic,1\ngold,1\nglod,2\n", PLANS, 2, "Is 'glod' the level 'gold'?"),
-        ("plan,cost\n1,1\n2,2\n", PLANS, 2, "2 values that are no declared level"),
+        ("plan,cost\n1,1\n2,2\n", PLANS, 2, "2 values would be missing"),
         ("plan,cost\nbasic,1\ngold,1\nother,2\n", PLANS, 0, "'plan' is missing or unknown in 1 of 3 rows"),
         ("x,cost\n,1\n,2\n", "", 0, "'x' is missing or unknown in 2 of 2 rows"),
         ("x,cost\na,1\nb,2\n", "unreadable = 'missing'", 2, "most of column 'x' is unreadable"),
         ("person_id,cost\n1,1\n", "ignore = ['personid']", 0, "and 'person_id' is in the model"),
+        ("index,cost\n" + "".join(f"{row},1\n" for row in range(12)), "", 0, "'index' numbers the rows"),
+        ("x,cost\n\\N,1\n1,2\n2,2\n", "", 0, "Ready to fit."),
         ("seen,cost\n31/01/2024,1\n", "", 2, 'read with date = "%d/%m/%Y".'),
         ("age,costs\n1,1\n", "", 2, "Did you mean 'costs'?"),
         ("age,cost\n", "", 2, "no rows"),
@@ -98,6 +100,38 @@ PLANS = "columns.plan.levels = ['basic', 'gold']"
 def test_check_says_ready_only_when_that_is_true(content, schema, status, text, capsys):
     found, printed = check(capsys, content, schema)
     assert (found, text in printed, "Ready to fit" in printed) == (status, True, text == "Ready to fit."), printed
+
+
+@pytest.mark.parametrize(
+    ("labels", "schema", "doubted"),
+    [
+        ({1: "Yes", 2: "No"}, "", True),
+        ({1: "Yes", 2: "No"}, "columns.smoker.levels = ['no', 'yes']", False),
+        ({2: "Refused"}, "", True),
+        ({2: "Refused"}, "missing = ['refused']", False),
+        ({0: "No", 1: "Yes", 9: "Refused"}, "", False),
+    ],
+)
+def test_check_doubts_a_labelled_code_that_is_read_as_a_number(labels, schema, doubted, capsys):
+    table = pd.DataFrame({"smoker": [1, 2, 1], "cost": [1, 2, 3]})
+    pyreadstat.write_sav(table, "a.sav", variable_value_labels={"smoker": labels})
+    Path("s.toml").write_text(schema)
+    assert main(["check", "a.sav", "--response", "cost", "--schema", "s.toml"]) == 0
+    printed = capsys.readouterr().out
+    assert ("'smoker' has value labels" in printed, "Ready to fit" in printed) == (doubted, not doubted)
+
+
+@pytest.mark.parametrize("name", ["b.parquet.gzip", "b.parquet.gz"])
+def test_a_copy_is_found_in_another_order_and_in_parquet_named_after_its_codec(name, capsys):
+    table = pd.DataFrame({"age": np.arange(40) % 7, "cost": np.arange(40) // 2})
+    table.to_csv("a.csv", index=False)
+    for copy, status in (
+        (table.sample(frac=1, random_state=0), 2),
+        (table.assign(age=table["age"].to_numpy()[::-1]), 0),
+    ):
+        copy.to_parquet(name, compression="gzip", index=False)
+        assert main(["check", "a.csv", name, "--response", "cost"]) == status
+    assert "holds the same rows as a.csv" in capsys.readouterr().err
 
 
 def test_check_says_how_a_code_was_matched(capsys):
@@ -120,8 +154,8 @@ def test_one_error_lists_the_problems_of_every_file(capsys):
     ("flags", "status", "text"),
     [
         (["--ignore", "id,Name"], 0, "2 columns for the model"),
-        (["--ignore", "id", "--ignore", "name,plan"], 0, "1 columns for the model"),
-        (["--columns", "age, cost"], 0, "1 columns for the model"),
+        (["--ignore", "id", "--ignore", "name,plan"], 0, "1 column for the model"),
+        (["--columns", "age, cost"], 0, "1 column for the model"),
         (["--columns", "ages"], 2, "lacks the column 'ages'. Did you mean 'age'?"),
         (["--ignore", "ids,name"], 2, "no file has the column 'ids' for --ignore. Did you mean 'id'?"),
         (["--ignore", "cost"], 2, "names the response"),

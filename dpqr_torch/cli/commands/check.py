@@ -41,10 +41,12 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _show(table: Table, rows: int, counts: list[list[str]], notes: list[str]) -> None:
     from dpqr_torch.results.summary import printable, text_table
+    from dpqr_torch.sites import counted
 
     site = table.info
-    persons = f" of {site.rows:,} persons" * (site.unit == "person")
-    print(f"\n{printable(site.name)}: {rows:,} rows{persons}, and {len(site.columns):,} columns for the model")
+    persons = f" of {counted(site.rows, 'person')}" * (site.unit == "person")
+    columns = counted(len(site.columns), "column")
+    print(f"\n{printable(site.name)}: {counted(rows, 'row')}{persons}, and {columns} for the model")
     if counts:
         print(text_table(["column", "missing", "clipped", "unknown"], counts))
     print(*map(printable, notes), sep="\n")

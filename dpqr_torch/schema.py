@@ -23,6 +23,7 @@ from dpqr_torch.sites import folded, listing, matched, repeated
 
 VERSION = 1
 MOST_TERMS = 200_000  # columns after levels and interactions are expanded
+MOST_ROWS_PER_PERSON = 10**9
 
 Code = str | int | float
 _Name = Annotated[str, Field(min_length=1)]
@@ -66,7 +67,7 @@ class Person(_Section):
     """The column that says whose each row is. `max_rows` stands for `max_rows_per_person`."""
 
     column: _Name | None = None
-    max_rows: Annotated[int, Field(ge=1)] | None = None
+    max_rows: Annotated[int, Field(ge=1, le=MOST_ROWS_PER_PERSON)] | None = None
     missing: list[Code] | None = None
 
 

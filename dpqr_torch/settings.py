@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.schema import Rules, layout_of, schema_text
+from dpqr_torch.schema import MOST_ROWS_PER_PERSON, Rules, layout_of, schema_text
 from dpqr_torch.statistics.kernels import check_kernel
 
 METHODS = ("pursuit", "paper")
@@ -215,14 +215,15 @@ class Settings:
         """Return the settings of the study design, from the schema where they are not given."""
         if not isinstance(self.site_effects, bool | np.bool_):
             raise InputError(f"site_effects must be True or False, not {self.site_effects!r}")
-        rows, weight = self.max_rows_per_person, self.max_weight
-        return {
-            "site_effects": bool(self.site_effects) or rules.site_effects,
-            "max_rows_per_person": rules.person.max_rows
-            if rows is None
-            else check_whole("max_rows_per_person", rows, 1),
-            "max_weight": rules.weight.max if weight is None else check_number("max_weight", weight),
-        }
+        rows, weight = rules.person.max_rows, rules.weight.max
+        if self.max_rows_per_person is not None:
+            rows = check_whole("max_rows_per_person", self.max_rows_per_person, 1)
+            if rows > MOST_ROWS_PER_PERSON:
+                raise InputError(f"max_rows_per_person must be at most {MOST_ROWS_PER_PERSON:,}")
+        if self.max_weight is not None:
+            weight = check_number("max_weight", self.max_weight)
+        effects = bool(self.site_effects) or rules.site_effects
+        return {"site_effects": effects, "max_rows_per_person": rows, "max_weight": weight}
 
     @property
     def infers(self) -> bool:

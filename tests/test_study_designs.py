@@ -9,6 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 import torch
 from scipy.optimize import linprog
+from torch.utils.data import DataLoader, TensorDataset
 
 from dpqr_torch import InputError, PrivacyWarning, PrivateQuantileRegressor, Schema, load
 from dpqr_torch.cli import main
@@ -132,6 +133,9 @@ def test_a_saved_result_opens_whole_and_lacks_the_count_of_rows(study):
     assert dpqr("report result.json --csv table.csv") == 0
     told = Path("result.json").read_text() + Path("report.html").read_text(encoding="utf-8") + fit.summary()
     assert "15,000 persons" in told
+    exported = pd.read_csv("table.csv").set_index("term")["coefficient"]
+    for name, effects in fit.site_effects_.items():
+        np.testing.assert_allclose(exported[f"site effect: {name}"], effects)
     for count in (len(table), *table["site"].value_counts()):
         assert f" {count}" not in told
         assert f" {count:,}" not in told
@@ -177,6 +181,16 @@ def test_a_schema_can_name_the_columns_of_a_frame_and_hold_the_settings():
     )
     assert declared.terms_ == COLUMNS
     np.testing.assert_allclose(declared.predict(table[COLUMNS], "east"), given.predict(table[COLUMNS], "east"))
+
+
+def test_persons_and_weights_follow_the_datasets_however_they_are_shuffled():
+    table = visits(800).sort_values("site")
+    x, y = torch.tensor(table[COLUMNS].to_numpy()), torch.tensor(table["cost"].to_numpy())
+    at = {name: torch.tensor((table["site"] == name).to_numpy()) for name in LEVELS}
+    loaders = {name: DataLoader(TensorDataset(x[own], y[own]), 64, shuffle=True) for name, own in at.items()}
+    design = {"persons": table["id"], "sample_weight": table["w"]}
+    fits = [exact(site_effects=True).fit(*given, **design) for given in ([loaders], [x, y, table["site"]])]
+    assert fits[0].site_effects_ == pytest.approx(fits[1].site_effects_)
 
 
 def test_sites_that_differ_in_cost_and_treatment_give_no_false_effect():
@@ -261,6 +275,7 @@ def test_which_identifiers_are_one_person(cells, persons):
         ({}, {"sample_weight": [1, 2]}, "sample_weight must hold one value for each"),
         ({}, {"sample_weight": [1, "heavy", 2]}, "sample_weight must hold real numbers"),
         ({"max_rows_per_person": 2}, {}, "needs to know whose"),
+        ({"max_rows_per_person": 10**30}, {"persons": [1, 2, 3]}, "must be at most"),
         ({"max_weight": 2}, {}, "needs survey weights"),
         ({"schema": DECLARED}, {"persons": [1, 2, 3]}, "Give only one of them"),
         ({"schema": Schema({"person": {"column": "idd"}})}, {}, "no column 'idd' for the person. Did you mean 'id'"),

@@ -57,9 +57,8 @@ class Intervals:
         import pandas as pd
         from scipy.special import chdtrc
 
-        wald, freedom = (
-            np.array([each[part] for each in self.joint.values()], kind) for part, kind in enumerate((float, int))
-        )
+        wald = np.array([statistic for statistic, _ in self.joint.values()], float)
+        freedom = np.array([degrees for _, degrees in self.joint.values()], int)
         columns = {"chi_square": wald, "df": freedom, "p_value": chdtrc(freedom, wald)}
         return pd.DataFrame(columns, index=pd.Index(list(self.joint), name="category"))
 

@@ -43,7 +43,8 @@ class Result:
     """`intercept` and `slopes` have a row for each level, and so has `intervals` if there was inference.
 
     So have `quality`, except in a result of format 1, and `site_effects` if they were asked for, with
-    an entry for each site of the roster. `rounds` counts the greeting too.
+    an entry for each site of the roster. `rounds` counts the greeting too. `response` is the name that
+    the command line gave, if any.
     """
 
     settings: Settings
@@ -57,6 +58,7 @@ class Result:
     intervals: tuple[Intervals, ...] = ()
     quality: tuple[Quality, ...] = ()
     site_effects: Floats | None = None
+    response: str = ""
 
     @classmethod
     def of(cls, settings: Settings, roster: Roster, fit: Findings, gate: Gate, warnings: list[str]) -> Result:
@@ -136,6 +138,7 @@ class Result:
                 Quality(**_with_floats(each, "gain", "gain_error", "share_below")) for each in fields.get("quality", ())
             ),
             None if effects is None else np.array(effects, float).reshape(levels, len(roster.sites)),
+            str(fields.get("response", "")),
         )
 
 

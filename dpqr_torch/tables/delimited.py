@@ -69,8 +69,9 @@ class _Body:
         self.rows = 0
         numeric = set(request.numeric(self.grid.names))
         self._numeric = [position for position, name in header.named.items() if name in numeric]
-        rules = [self._rules.response, self._rules.weight, *request.layout.columns.values()]
-        self._codes = text_codes(self._rules.missing + [code for rule in rules for code in rule.missing or ()])
+        lists = [self._rules.missing, self._rules.response.missing, self._rules.weight.missing]
+        lists += [column.missing for column in request.layout.columns.values()]
+        self._codes = text_codes([code for codes in lists for code in codes or ()])
         self._fields = max(header.named) + 1  # of a whole record
         self._before: Row | None = None
         self._ending = 0

@@ -160,7 +160,8 @@ def _by_site(files: Sequence[_Part], rows: Sequence[Rows], columns: Sequence[str
     names, site_of_row = np.unique(whole[-1], return_inverse=True)
     parts = []
     for site, name in enumerate(names):
-        x, y, weights, keys, sites = (each if each is None else each[site_of_row == site] for each in whole)
+        own: list[Any] = [each if each is None else each[site_of_row == site] for each in whole]
+        x, y, weights, keys, sites = own
         persons = None if keys is None else person_numbers(keys)
         parts.append(_Part(Table(name, columns, Rows(x, y, persons, weights)), sites, keys))
     return parts

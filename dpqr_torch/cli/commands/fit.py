@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -101,6 +101,7 @@ def _save(result: Result, arguments: argparse.Namespace) -> str:
     """Return what to print. That comes after saving, so that a closed pipe cannot lose what the budget paid for."""
     from dpqr_torch.results.summary import summarise
 
+    result = replace(result, response=arguments.response)
     try:
         result.save(arguments.out)
     except OSError as error:

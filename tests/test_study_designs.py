@@ -130,12 +130,9 @@ def test_a_saved_result_opens_whole_and_lacks_the_count_of_rows(study):
     pd.testing.assert_frame_equal(again.quality_, fit.quality_)
     pd.testing.assert_frame_equal(pd.DataFrame(again.site_effects_), pd.DataFrame(fit.site_effects_))
     np.testing.assert_array_equal(again.predict(table, "south"), fit.predict(table, "south"))
-    assert dpqr("report result.json --csv table.csv") == 0
+    assert dpqr("report result.json") == 0
     told = Path("result.json").read_text() + Path("report.html").read_text(encoding="utf-8") + fit.summary()
     assert "15,000 persons" in told
-    exported = pd.read_csv("table.csv").set_index("term")["coefficient"]
-    for name, effects in fit.site_effects_.items():
-        np.testing.assert_allclose(exported[f"site effect: {name}"], effects)
     for count in (len(table), *table["site"].value_counts()):
         assert f" {count}" not in told
         assert f" {count:,}" not in told

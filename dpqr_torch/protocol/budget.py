@@ -50,7 +50,7 @@ TARGET_SCALES = 0.08    # at most: the targets' centres and scales
 NEIGHBOURS = 0.07       # their neighbours, and of that:
 NEIGHBOUR_SCALES = 0.3  #   the neighbours' centres and scales
 WIDE = 0.68             # the targets that do not fit in the block
-WHITENING = 0.04, 0.30  # the block's Gram matrix
+WHITENING = 0.06, 0.30  # the block's Gram matrix
 CARRY = 0.22, 0.30      # the steps to the solution on the block
 BLOCK_CENTRES = 0.10    # with site effects, the sites' centres
 BLOCK_LEVELS = 0.12     # and, for each level, their intercepts once more
@@ -72,6 +72,7 @@ WIDE_CURVATURE = 0.12   # of what those leave
 WIDE_VARIANCE = 0.06
 
 # Of the quality check. The share of responses below the fit gets the rest.
-LOSS_SAVED = 0.60
-LOSS = 0.20
+LOSS_SAVED = 0.55
+LOSS = 0.15
+WILD_ROWS = 0.15
 # fmt: on

@@ -84,6 +84,11 @@ def run_protocol(study: Study, plan: Plan) -> Rounds[Findings]:
         assessed = yield from together(*(assess(study, *at, spread, for_quality / len(levels)) for at in each))
         fits, quality = [fit for fit, _ in assessed], [found for _, found in assessed]
         study.notes += _remarks(levels, quality) if fitting.has_slopes and settings.max_nonzero else []
+    study.notes += [
+        f"About {scales.stray[column]:.1%} of the values of {names[column]!r} lie far from the rest. If they stand for "
+        "missing values, declare them in the schema."
+        for column in scales.with_strays
+    ]
     if lost := [names[column] for column in cut.always if any(column not in fit.predictor.columns for fit in fits)]:
         study.notes.append(f"{listing(lost)} could not be kept in the model: too few rows vary for this budget.")
     return in_data_units(settings, fits, quality, *fitting.intervals(fits), scales.centre[:-1])
@@ -125,10 +130,13 @@ class _Fitting:
 
     def __post_init__(self) -> None:
         self.everything = _adjusts_for_all(self.plan, self.study.power) and not np.isnan(self.scales.scale[:-1]).all()
+        settings, names = self.plan.settings, self.plan.roster.columns
+        levels = settings.levels if self.request else ()
+        self.reasons = {level: hopeless(self.study, self.scales, settings, names, level) for level in levels}
 
     def run(self, start: WorkingFit, purse: Purse) -> Rounds[list[WorkingFit]]:
         study, settings, levels = self.study, self.plan.settings, self.plan.settings.levels
-        inferred = [level for level in levels if self.request and not hopeless(study, self.scales, settings, level)]
+        inferred = [level for level, reason in self.reasons.items() if reason is None]
         start = yield from settled(study, start, 0.5, purse.part(budget.SITES * settings.site_effects), 0)
         fits: dict[float, WorkingFit] = {}
         if settings.method == "paper":
@@ -165,7 +173,7 @@ class _Fitting:
         settings, none = self.plan.settings, np.zeros(0, np.intp)
         targets = self.targets or request.targets(np.unique(np.concatenate([fit.predictor.columns for fit in fits])))
         for level in settings.levels:
-            if reason := hopeless(self.study, self.scales, settings, level):
+            if reason := self.reasons[level]:
                 self.found[level] = collect(request, targets, none, [], dict.fromkeys(range(len(targets)), reason))
         return [self.found[level] for level in settings.levels], targets
 

@@ -103,10 +103,11 @@ class LineSlopes(Statistic):
 
 @dataclass(frozen=True, eq=False)
 class Losses(Statistic):
-    """Three sums that say how good a fit is, to which a row adds between -1/2 and 1/2, or between 0 and 1.
+    """Four sums that say how good a fit is. To each, a row adds a number from a fixed interval of length 1.
 
     They are the check loss that the fit saves on a `constant`, over 2 `most_saved`; the constant's
-    loss, over `most_lost`; and the score.
+    loss, over `most_lost`; the score; and the wild rows, whose fit is further than `wild` from the
+    constant. Those do not count in the first sum.
     """
 
     predictor: Predictor
@@ -114,6 +115,7 @@ class Losses(Statistic):
     quantile: float
     most_saved: float
     most_lost: float
+    wild: float
 
     @property
     def sensitivity(self) -> Sensitivity:
@@ -121,7 +123,7 @@ class Losses(Statistic):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (3,)
+        return (4,)
 
     @property
     def width(self) -> int:
@@ -133,10 +135,12 @@ class Losses(Statistic):
         # Beyond both fits, a response changes both losses alike. Clipping it there avoids cancellation.
         near = block.xp.minimum(block.xp.maximum(y - self.constant, -abs(change)), abs(change))
         before, after, whole = (r * quantile_score(block, r, tau) for r in (near, near - change, y - self.constant))
+        wild = block.floats(abs(change) > self.wild)
         terms = [
-            ((before - after) / (2 * self.most_saved)).clip(-0.5, 0.5),
+            ((before - after) / (2 * self.most_saved)).clip(-0.5, 0.5) * (1 - wild),
             (whole / self.most_lost).clip(0, 1),
             quantile_score(block, y - fitted, tau),
+            wild,
         ]
         return block.zero_if_missing(block.xp.stack(terms)) @ self.predictor.masses(block)
 

@@ -13,13 +13,18 @@ from dpqr_torch.statistics import Weighting
 from dpqr_torch.statistics.rows import Floats, Indices
 from dpqr_torch.statistics.terms import score_bound
 
+THIN = 0.5
+"""A direction is thin if a release shows less than this share of the variance that was expected."""
+
 # What is expected of a matrix before it is released, as deviations or as sums of squares along a row.
 _SCALE_DOUBT, _CENTRE_DOUBT = 0.3, 0.15  # of a column's variance and mean, once it is described
 _MASS_DOUBT = 0.15  # of the rows' total weight, relatively
 _RELATED = 0.3  # of a new column's correlations with the others
 _UNEVEN = 0.04  # of the whitened Hessian, off the Gram matrix, because the density differs between rows
+_THINNEST = 0.1  # of the density in any direction, over that of all rows
 
 _MOST_FLOOR = 0.4  # however noisy a whitened matrix is, its eigenvalues are raised no further
+_SURE = 2.6  # noise deviations at which a thin direction is known not to be empty
 _SINGULAR = 1e-11  # of the largest eigenvalue; the others stay above it, so that rounding cannot matter
 _LEAST_DEVIATION = 0.6  # weights make a rare column look small, and whitening must not push its rows further out
 _CAP = 2.3  # a row loses weight faster once |u|^2 is this many times the radius squared, so an outlier has none
@@ -31,11 +36,15 @@ class Moments:
     """A mean of x x' over standardised rows, whose first entry is 1.
 
     `doubt` is the variance left in each entry, once the matrix is whitened. `reach` is that of each column.
+    `least` is a matrix that it cannot fall below. A direction that a few rows carry, such as a rare
+    reference level, looks thinner each time that whitening pushes them further past the cap. So what
+    a release has shown beyond its noise is kept.
     """
 
     matrix: Floats
     doubt: Floats
     reach: Floats
+    least: Floats | None = None
 
     @classmethod
     def of_intercept(cls) -> Moments:
@@ -53,14 +62,17 @@ class Moments:
         np.fill_diagonal(doubt, _SCALE_DOUBT**2)
         doubt[0] = doubt[:, 0] = _CENTRE_DOUBT**2
         matrix[:old, :old], doubt[:old, :old] = self.matrix, self.doubt
-        return Moments(matrix, doubt, np.r_[self.reach, reach])
+        least = None if self.least is None else np.pad(self.least, (0, len(reach)))
+        return Moments(matrix, doubt, np.r_[self.reach, reach], least)
 
     def of(self, kept: Indices) -> Moments:
-        return Moments(self.matrix[np.ix_(kept, kept)], self.doubt[np.ix_(kept, kept)], self.reach[kept])
+        both = np.ix_(kept, kept)
+        least = None if self.least is None else self.least[both]
+        return Moments(self.matrix[both], self.doubt[both], self.reach[kept], least)
 
-    def uneven(self) -> Moments:
-        """Return what this matrix says of the Hessian over the density."""
-        return replace(self, doubt=self.doubt + _UNEVEN / len(self.matrix))
+    def uneven(self, gram: Floats) -> Moments:
+        """Return what this matrix says of the next Hessian over the density."""
+        return replace(self, doubt=self.doubt + _UNEVEN / len(gram), least=_THINNEST * gram)
 
     def weighting(self, radius: float) -> Weighting:
         """Whiten, and clip at `radius` typical lengths.
@@ -118,10 +130,23 @@ class Moments:
         `chance` is the sampling variance of an entry, where that matters.
         """
         whitened, doubt, total = self.pooled(released, weighting.whitener, mass * self.mean_weight(weighting))
+        colour, change = self.colour, np.linalg.inv(weighting.whitener @ self.colour)
+        values, vectors = np.linalg.eigh(change @ released.value @ change.T / total)
+        noise = 2**0.5 * released.sd / total * np.sum((vectors.T @ change) ** 2, axis=1)
+        least = (vectors * (values - noise) * (values > _SURE * noise) * (values < THIN)) @ vectors.T
+        if self.least is not None:
+            least = _larger(least, np.linalg.solve(colour, np.linalg.solve(colour, self.least).T))
+        whitened = _larger(whitened, least)
         stretch = np.linalg.inv(np.linalg.cholesky(whitened)) ** 2
-        matrix = floored(self.colour @ whitened @ self.colour.T, 0)
-        moments = Moments(matrix, (stretch @ doubt @ stretch.T + chance).clip(max=0.25), self.reach)
+        matrix, doubt = floored(colour @ whitened @ colour.T, 0), (stretch @ doubt @ stretch.T + chance).clip(max=0.25)
+        moments = Moments(matrix, doubt, self.reach, colour @ least @ colour.T)
         return moments, total / moments.mean_weight(weighting)
+
+
+def _larger(first: Floats, second: Floats) -> Floats:
+    """Raise a symmetric matrix in the directions where a second one exceeds it."""
+    values, vectors = np.linalg.eigh(second - first)
+    return first + (vectors * values.clip(0)) @ vectors.T
 
 
 def towards(guess: Floats | float, measured: Floats | float, prior: Floats | float, noise: Floats | float) -> Floats:

@@ -24,6 +24,8 @@ from dpqr_torch.statistics.terms import score_bound
 
 _SIZES = np.r_[0, 2.0 ** np.arange(-6, -1.5, 0.5), 2.0 ** np.arange(-1.5, 1.5, 0.25), 2.0 ** np.arange(1.5, 4.1, 0.5)]
 _SIZE_DOUBT = 0.35  # how far off, relatively, an unchecked step is expected to be
+_SEARCH_RESOLUTION = 200  # at least, since among tied responses even a long step leaves only a small slope
+_OVERSHOT = 0.3  # a step that is cut below this size discredits the Hessian that shaped it
 _DAMPING = 0.8  # so an unchecked step falls short, which costs less than overshooting
 _TRUST = 0.3  # the longest unchecked step moves the share of rows below the fit by about this, over a score's size
 _SURPRISE = 1.5  # a step of this many times the noise's variance is believed, whatever was known before
@@ -67,8 +69,8 @@ def newton_step(study: Study, fit: WorkingFit, quantile: float, step: Step) -> R
         moments, mass = fit.moments.updated(study.symmetric(gram, step.for_gram, "Gram matrix"), weighting, fit.mass)
         fit = replace(fit, moments=moments, mass=min(mass, study.units), hessian=None)
     if step.for_hessian:
-        released, guess = study.symmetric(hessian, step.for_hessian, "kernel Hessian"), fit.hessian or fit.moments
-        fit = replace(fit, hessian=guess.uneven().updated(released, weighting, fit.mass * fit.density)[0])
+        released = study.symmetric(hessian, step.for_hessian, "kernel Hessian")
+        fit = replace(fit, hessian=fit.expected_hessian.updated(released, weighting, fit.mass * fit.density)[0])
     gradient = study.gate.gaussian(Gradient(gradients, at), purse.empty(), f"gradient at quantile {quantile:g}")
     solve = np.linalg.inv(weighting.whitener @ (fit.hessian or fit.moments).matrix)
     solve /= fit.mass * fit.moments.mean_weight(weighting) * fit.density
@@ -119,7 +121,7 @@ class _Search:
             return guess
         limit = max(1.0, weighting.radius / math.sqrt(weighting.size))
         blur = 5 * score_bound(quantile) * limit / (fit.density * length)  # of the size, at a resolution of 1
-        share = study.share_for(3 * blur / _SIZE_DOUBT, most=most)
+        share = study.share_for(max(3 * blur / _SIZE_DOUBT, _SEARCH_RESOLUTION), most=most)
         if blur / study.resolution(share) > _SIZE_DOUBT:
             return guess
         path = Path(replace(fit.predictor, coefficients=fit.behind), fit.predictor, _SIZES, quantile, fit.smoothing)
@@ -136,6 +138,7 @@ class _Search:
         odds = -abs(np.log(np.maximum(_SIZES, _SIZES[1]))) / _SIZE_DOUBT
         cell = int(study.gate.crossing(self.slopes, self.share, "step size", odds)[0])
         at = cell - 1 if _SIZES[cell] > 1 else cell  # the end of the cell that is nearer the guess
+        fit = fit if _SIZES[at] > _OVERSHOT else replace(fit, hessian=None)
         return fit.moved((_SIZES[at] - 1) * (self.path.end.coefficients - self.path.start.coefficients)), at
 
 

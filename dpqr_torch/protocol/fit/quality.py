@@ -17,6 +17,8 @@ from dpqr_torch.statistics.terms import score_bound
 
 _CLIP = 2.0  # a row's loss is capped at this many typical sizes, and at more where the resolution passes the next
 _RESOLUTION = 100
+_WILD = 12  # typical sizes, beyond which a prediction comes from a stray value and says nothing of the slopes
+_CLEAR = 4  # noise deviations at which such rows draw a warning
 _MODEL_DOUBT = 0.5  # how far off, relatively, the loss that the fit's own curvature predicts may be
 
 
@@ -29,7 +31,8 @@ def assess(
     study, purse = replace(study, mass=fit.mass), Purse(share)
     size = math.hypot(fit.length(fit.moved(-constant).predictor.coefficients), fit.site_spread, 1e-9 * scale)
     reach = _CLIP * score_bound(quantile) * float(np.clip(math.sqrt(study.resolution(share) / _RESOLUTION), 1, 1e4))
-    losses = Losses(fit.predictor, constant, quantile, reach * size, reach * max(scale, size))
+    wild = max(_WILD, 4 * reach) * max(scale, size)
+    losses = Losses(fit.predictor, constant, quantile, reach * size, reach * max(scale, size), wild)
     yield [losses]
 
     def mean(at: int, unit: float, part: float) -> tuple[float, float]:
@@ -38,7 +41,13 @@ def assess(
 
     saved, saved_sd = mean(0, 2 * losses.most_saved, purse.part(budget.LOSS_SAVED))
     lost, lost_sd = mean(1, losses.most_lost, purse.part(budget.LOSS))
+    wild_rows, wild_sd = mean(3, 1, purse.part(budget.WILD_ROWS))
     score, _ = mean(2, 1, purse.empty())
+    if wild_rows > _CLEAR * wild_sd + 1 / _WILD**2:  # more than any column with this Gram matrix could have
+        study.notes.append(
+            f"At quantile {quantile:g}, about {wild_rows:.0%} of the rows get wild predictions, which the fit's quality "
+            "leaves out. Some column has far values: look for an undeclared code for missing values."
+        )
 
     # A weak fit saves too little to measure directly. Its curvature and its known errors then say more.
     variance, free = quantile * (1 - quantile) / study.size, len(fit.gram) - 1

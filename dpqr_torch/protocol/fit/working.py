@@ -88,6 +88,10 @@ class WorkingFit:
         return self.moments.matrix
 
     @property
+    def expected_hessian(self) -> Moments:
+        return (self.hessian or self.moments).uneven(self.gram)
+
+    @property
     def fresh(self) -> int:
         """How many columns have had no step yet."""
         return len(self.gram) - len(self.error)

@@ -24,16 +24,16 @@ from dpqr_torch.protocol.inference.reach import Frame, best_frame, measure_reach
 from dpqr_torch.protocol.inference.variance import WINDOW_BIAS, Allowances
 from dpqr_torch.protocol.study import Purse, Rounds, Study
 from dpqr_torch.statistics import Gradient, Gradients, Path, ScoreMoments
-from dpqr_torch.statistics.rows import Floats, Indices
+from dpqr_torch.statistics.rows import Flags, Floats, Indices
 from dpqr_torch.statistics.terms import score_bound
 
-_FREE_NOISE = (
-    0.45  # the radius is at least the one whose noise is this fraction of the other errors: a tenth more width
-)
+_FREE_NOISE = 0.45  # the radius is at least the one whose noise is this share of the other errors: a tenth more width
 _VARIANCE_NOISE = 0.1  # on a whitened entry of the score's variance, up to which its limit is raised
 _VARIANCE_DOUBT = 0.2  # how far, along a row, that variance may be from the Gram matrix's shape
 _HOLLOW = 0.25  # of the expected curvature: a direction with less is one in which the rows hardly vary
-_TANGLED = 4  # the variance inflation from which that is put down to the other columns
+_TANGLED = 10  # the variance inflation from which that is put down to the other columns
+_SATURATED = 1.5  # the bend from which a rare coordinate's rows may all lie on one side of the fit
+_RELIANCE = 0.2  # the share of a target's noise that such coordinates may bring
 _MOST_CENTRING = 0.4  # the largest share of a direction's variance that may be the noise in the sites' centres
 
 
@@ -95,24 +95,31 @@ class Correction:
         inverse = basis.T @ np.linalg.inv(curvature)
         corrected, loadings = fit.moved(inverse @ score), self.targets @ inverse
         directions, allow = loadings @ basis, self._allowances
-        shaky, bend, for_curvature_error = allow.curvature(
-            loadings, curvature, doubt, score, fit.length(inverse @ score)
-        )
+        shaky, for_curvature_error = allow.curvature(loadings, curvature, doubt, score)
+        # The step moves all rows by its length, and the few that carry a rare coordinate by much more.
+        carried = frame.far_rows.carrying(study.mass * np.diag(gram), frame.bulk)
+        bend = allow.bend(fit.length(inverse @ score))
+        rare_bends = allow.bend(abs(carried * np.linalg.solve(curvature, score)))
+        bending = allow.bending(loadings, score, bend, rare_bends)
+        parts = (loadings * frame.factors) ** 2
+        too_far = (bend > estimates.LONGEST_STEP) | (parts @ (rare_bends > _SATURATED) > _RELIANCE * parts.sum(1))
         centring, for_sites = allow.sites(directions, self.targets)
+        leak, omission = allow.leak(directions, len(basis)), allow.omission(directions, omitted)
         found = Estimates(
             self.positions,
             self.targets @ corrected.predictor.coefficients,
             loadings * (1 + 1.5 * shaky**2)[:, None],
             self._sampling(frame, gram, limit, spread),
             noise,
-            for_curvature_error + allow.leak(directions, len(basis)) + allow.omission(directions, omitted) + for_sites,
+            for_curvature_error + bending + leak + omission + for_sites,
             released.value / study.units,
         )
         clipping = loadings**2 @ frame.clipping**2
-        reasons = self._reasons(frame, loadings, slope, shaky, bend, centring, clipping > found.std_error**2)
+        reasons = self._reasons(frame, loadings, slope, shaky, too_far, centring, clipping > found.std_error**2)
         unmended = np.eye(len(fit.gram)) - self._slope * inverse @ basis @ self.precision.hessian.matrix
         error = (inverse * noise) @ inverse.T + unmended @ fit.error @ unmended.T
-        return replace(corrected, error=error), replace(found, allowance=found.allowance + clipping, reasons=reasons)
+        kept = replace(corrected, error=error) if bend <= estimates.LONGEST_STEP else fit
+        return kept, replace(found, allowance=found.allowance + clipping, reasons=reasons)
 
     def _curvature(self, frame: Frame, kernel: Kernel, released: Noisy) -> tuple[Floats, Floats]:
         """Return the curvature along the frame, and the variance left in each of its whitened entries."""
@@ -144,9 +151,9 @@ class Correction:
         loadings: Floats,
         slope: Noisy,
         shaky: Floats,
-        bend: float,
+        too_far: Flags,
         centring: Floats,
-        clipped: Floats,
+        clipped: Flags,
     ) -> dict[int, str]:
         """Return why some estimates cannot be used. The first reason that applies is the cause of the others."""
         fit, directions = self.fit, loadings @ frame.basis
@@ -163,7 +170,7 @@ class Correction:
         for at, position in enumerate(self.positions.tolist()):
             if centring[at] > _MOST_CENTRING:
                 reasons[position] = estimates.WITHIN_SITES
-            elif hollow[at] and inflation[at] > _TANGLED and measured[at] + noise[at] < expected[at] / 2:
+            elif (hollow[at] or shaky[at] > estimates.SHAKY) and inflation[at] > _TANGLED:
                 reasons[position] = estimates.TANGLED
             elif clipped[at] and len(fit.gram) > 1:
                 along = frame.basis[np.argmax(abs(loadings[at]) * frame.clipping)]
@@ -171,6 +178,6 @@ class Correction:
                 reasons[position] = estimates.FAR_ROWS.format(self.names[column])
             elif hollow[at] or shaky[at] > estimates.SHAKY:
                 reasons[position] = estimates.TOO_LITTLE
-            elif bend > estimates.LONGEST_STEP:
+            elif too_far[at]:
                 reasons[position] = estimates.TOO_FAR
         return reasons

@@ -72,7 +72,7 @@ def find_precision(
 
     With no share, what the steps have found of the Hessian stands.
     """
-    size, hessian = len(fit.gram), fit.hessian or fit.moments.uneven()
+    size, hessian = len(fit.gram), fit.hessian or fit.expected_hessian
     if share:
         part = 1 if lead is None else study.sites[lead] / study.units
         query = Kernel.of(kernel, study, fit, quantile, size, share * part**2)
@@ -80,8 +80,7 @@ def find_precision(
         statistic = query.hessian(fit.predictor, weighting, lead)
         yield [statistic]
         released = study.symmetric(statistic, share, "kernel Hessian" + " of the lead site" * (lead is not None))
-        guess = hessian.uneven() if fit.hessian else hessian
-        hessian, _ = guess.updated(
+        hessian, _ = fit.expected_hessian.updated(
             released, weighting, part * fit.mass * fit.density, 1 / (part * study.size * query.mass)
         )
     if not sparse:

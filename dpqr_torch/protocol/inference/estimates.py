@@ -29,6 +29,10 @@ TOO_MANY = "with site effects, this budget cannot hold so many targets. Name few
 TIED = "many responses are tied at this quantile, so it has no density"
 TOO_FAR = "the fit is too far from the pooled solution for one correction to be trusted"
 NO_PRECISION = "CLIME has no useful solution on the lead site's noisy Hessian"
+STRAY_ROWS = (
+    "a cluster of far values in {} would decide the pooled fit, and this fit gives them almost no weight. "
+    "Declare them as missing codes, or give bounds, in the schema"
+)
 FAR_ROWS = (
     "it depends on a few rows that lie far out in {!r}, and this budget cannot give them their full weight. "
     "Give that column a transform, bounds or missing codes in the schema"

@@ -35,6 +35,12 @@ class FarRows:
         """Return, for each coordinate, how much its sum of squares grows when the radius does."""
         return np.sum(np.maximum(np.minimum(self.lengths, outer) ** 2 - inner**2, 0) * self.mass, axis=0)
 
+    def carrying(self, squares: Floats, bulk: float) -> Floats:
+        """Return, for each coordinate, the size of the values that carry half its sum of `squares`, or 0 if near ones do."""
+        beyond = np.cumsum((self.lengths**2 * self.mass)[::-1], axis=0)[::-1]
+        sizes = np.sqrt(np.maximum(self.lengths**2 - bulk**2, 0))
+        return np.max(sizes * (beyond > np.maximum(squares, beyond[0]) / 2), axis=0)
+
     def shrunk(self, factors: Floats | float, bulk: float) -> FarRows:
         """Return where the rows lie once each coordinate is divided by its factor. `bulk` is a typical row's length."""
         return FarRows(np.sqrt(bulk**2 + np.maximum(self.lengths**2 - bulk**2, 0) / np.square(factors)), self.mass)
@@ -46,12 +52,14 @@ class Frame:
 
     The score divides each by its entry of `factors`, and is clipped at `radius`. So a hard
     coordinate, whose rows reach far, gets more noise and costs the others nothing. `clipping` is
-    the deviation to allow, in each coordinate of the score, for what is still clipped.
+    the deviation to allow, in each coordinate of the score, for what is still clipped. `bulk` is a
+    typical row's length.
     """
 
     basis: Floats
     factors: Floats
     radius: float
+    bulk: float
     far_rows: FarRows
     clipping: Floats
 
@@ -106,6 +114,5 @@ def best_frame(
     costs *= _FACTORS[:, None] ** 2
     best = np.argmin(np.log(rest + costs.min(1) @ loadings.T**2).mean(1))  # so that no one hard target decides
     factors = _FACTORS[costs[best].argmin(0)]
-    return Frame(
-        basis, factors, radii[best], far_rows, factors * pull * far_rows.shrunk(factors, bulk).clipped(radii[best])
-    )
+    clipping = factors * pull * far_rows.shrunk(factors, bulk).clipped(radii[best])
+    return Frame(basis, factors, radii[best], bulk, far_rows, clipping)

@@ -30,16 +30,16 @@ from dpqr_torch.protocol.scaling.scales import Scales
 from dpqr_torch.protocol.study import Purse, Rounds, Study, together
 from dpqr_torch.results.intervals import Intervals
 from dpqr_torch.settings import Settings
+from dpqr_torch.sites import listing
 from dpqr_torch.statistics.rows import RESPONSE, Indices
 
 _LEAST_POWER = 200  # for each level; with less, no standard error can be measured
-_PARTIAL_BLOCK = (
-    0.2  # of the affordable columns: a block that cannot be all of them is kept small, and its intervals short
-)
-_MIXED = 1000  # the variance inflation from which a coefficient is taken to be arbitrary
+_PARTIAL_BLOCK = 0.2  # of the affordable columns: a block that cannot be all of them is kept small, for short intervals
+_MIXED = 300  # the variance inflation from which a coefficient is taken to be arbitrary
+_MIXED_STRICTNESS = 5  # for such a coefficient, which wanders further than its known error says
 
 
-def hopeless(study: Study, scales: Scales, settings: Settings, quantile: float) -> str | None:
+def hopeless(study: Study, scales: Scales, settings: Settings, names: Sequence[str], quantile: float) -> str | None:
     """Return why a level can have no intervals, if that is known before anything is spent on them."""
     if math.isnan(scales.scale[RESPONSE]):
         return estimates.NO_SPREAD
@@ -47,6 +47,8 @@ def hopeless(study: Study, scales: Scales, settings: Settings, quantile: float) 
         return estimates.TOO_LITTLE
     if slope_level(study, quantile, len(settings.levels)) != quantile:
         return estimates.THIN_TAIL
+    if len(scales.with_strays) and study.gate.ledger.private:
+        return estimates.STRAY_ROWS.format(listing([names[column] for column in scales.with_strays]))
     share = budget.PAPER_INFERENCE * budget.LEAD_PRECISION / 2 / len(settings.levels)
     if settings.method == "paper" and not lead_resolves(study, band.lead_site(study.sites), share):
         return estimates.NO_PRECISION
@@ -89,7 +91,7 @@ class Inference:
         found = yield from together(
             *(one.run(*at, Purse(each), Purse(for_wide)) for at in zip(fits, levels, strict=True))
         )
-        fits = [self._thresholded(fit, *at) for (fit, _), *at in zip(found, levels, supports, strict=True)]
+        fits = [self._thresholded(*each, targets, *at) for each, *at in zip(found, levels, supports, strict=True)]
         return fits, [intervals for _, intervals in found], targets
 
     def _block(self, sparse: Sequence[WorkingFit], shown: Indices, purse: Purse) -> Rounds[tuple[Indices, Indices]]:
@@ -128,7 +130,7 @@ class Inference:
         starts = [fit.widened(self.scales, np.setdiff1d(block, fit.predictor.columns)) for fit in sparse or [start]]
         passes, count = (last_round - study.gate.round) // 2, len(starts)
         starts = yield from together(
-            *(whiten(study, fit, passes, for_gram / count, for_centres / count) for fit in starts)
+            *(whiten(study, fit, passes, for_gram / count, purse, for_centres / count) for fit in starts)
         )
         descent, rounds = Descent(None, carrying=True), last_round - study.gate.round
         if not sparse:
@@ -143,8 +145,12 @@ class Inference:
             )
         )
 
-    def _thresholded(self, fit: WorkingFit, quantile: float, support: Indices) -> WorkingFit:
+    def _thresholded(
+        self, fit: WorkingFit, intervals: Intervals, targets: Sequence[Target], quantile: float, support: Indices
+    ) -> WorkingFit:
         """Keep the support. Of columns that are mixes of each other, whose coefficients are arbitrary, some go."""
         fit, _ = threshold(self.study, fit, quantile, Cut(len(support), math.inf, support))
         distinct = fit.predictor.columns[np.diag(np.linalg.inv(fit.gram))[1:] < _MIXED]
-        return threshold(self.study, fit, quantile, Cut(len(support), 1.0, np.r_[distinct, self.cut.always]))[0]
+        given = [j for at in np.flatnonzero(np.isfinite(intervals.std_error)) for j in targets[at].slopes]
+        staying = np.r_[distinct, self.cut.always, np.array(given, np.intp)]
+        return threshold(self.study, fit, quantile, Cut(len(support), _MIXED_STRICTNESS, staying))[0]

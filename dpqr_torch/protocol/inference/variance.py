@@ -7,6 +7,7 @@ turns the sum of scores times the design into its correction.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from dpqr_torch.protocol.fit.quantiles import tail_of
 from dpqr_torch.protocol.fit.working import WorkingFit
 from dpqr_torch.protocol.study import Study
 from dpqr_torch.statistics.rows import Floats
+
+Size = TypeVar("Size", float, Floats)
 
 WINDOW_BIAS = 0.1
 """How far off, relatively, the curvature over a window may be from that at zero."""
@@ -46,21 +49,25 @@ class Allowances:
         slope = self.study.mass * self.fit.density
         return slope**2 * self.fit.astray / len(self.fit.gram) + 2 * self.score_variance
 
-    def curvature(
-        self, loadings: Floats, curvature: Floats, doubt: Floats, score: Floats, length: float
-    ) -> tuple[Floats, float, Floats]:
+    def curvature(self, loadings: Floats, curvature: Floats, doubt: Floats, score: Floats) -> tuple[Floats, Floats]:
         """Allow for the step being taken with a wrong curvature, whose whitened entries have the variances `doubt`.
 
         Returns:
-            The relative error of each standard error, the step's `length` as a share of the tail's
-            rows, over which the score bends, and the allowance.
+            The relative error of each standard error, and the allowance.
         """
         colour = np.linalg.cholesky(curvature)
         reach, step = (loadings @ colour) ** 2, np.linalg.solve(colour, score) ** 2
         mix = reach / reach.sum(1, keepdims=True)
         shaky = np.sqrt(2 * np.sum(mix @ doubt * mix, axis=1) - mix**2 @ np.diag(doubt))
-        bend = length * self.fit.density / tail_of(self.quantile)
-        return shaky, bend, reach @ doubt @ step + (WINDOW_BIAS**2 + bend**4) * (loadings @ score) ** 2
+        return shaky, reach @ doubt @ step + (WINDOW_BIAS * loadings @ score) ** 2
+
+    def bend(self, move: Size) -> Size:
+        """Return the share of the tail's rows that a move of the fit passes."""
+        return move * self.fit.density / tail_of(self.quantile)
+
+    def bending(self, loadings: Floats, score: Floats, bend: float, rare_bends: Floats) -> Floats:
+        """Allow for the score not being linear over the step: for all rows, and for those of each rare coordinate."""
+        return (bend**2 * loadings @ score) ** 2 + loadings**2 @ (np.minimum(rare_bends**2 / 3, 1) * score) ** 2
 
     def leak(self, directions: Floats, corrected: int) -> Floats:
         """Allow for the errors in the coordinates that are not `corrected`, which get in through those of the direction."""

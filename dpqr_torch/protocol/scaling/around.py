@@ -9,6 +9,9 @@ import numpy as np
 from dpqr_torch.statistics import Histograms, Shares
 from dpqr_torch.statistics.rows import Floats, Indices
 
+STRAY, STRAY_DEVIATIONS = 24, 5
+"""Rows are stray beyond a gap and this many scales out, if they stand so many noise deviations clear."""
+
 
 @dataclass(frozen=True)
 class Around:
@@ -58,10 +61,11 @@ class Shape:
     scale: Floats
     reach: Floats
     tied: Floats
+    stray: Floats
 
     @classmethod
     def unknown(cls, count: int) -> Shape:
-        return cls(np.zeros(count), np.full(count, np.nan), np.ones(count), np.zeros(count))
+        return cls(np.zeros(count), np.full(count, np.nan), np.ones(count), np.zeros(count), np.zeros(count))
 
     def fill(self, at: Indices, part: Shape) -> None:
         for each in fields(self):

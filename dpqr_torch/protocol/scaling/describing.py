@@ -26,6 +26,7 @@ CROWDED = 0.6
 """A cell that holds this share of a column hides too much of its spread."""
 
 _TIED = 0.2  # of the rows at one value, from which a median distance misleads
+_AT_ZERO = 0.33  # of the rows at zero, from which zero takes the median's place
 _SHARES = 18  # the resolution of the shares, which tells the kinds apart
 _LIKELY = 5.0  # the prior log odds of a value with its own cell, such as 0, when the median falls in a gap
 _MISSING = 3.5  # noise deviations at which missing values count
@@ -70,6 +71,7 @@ def _read(
     scales.centre[columns] = scales.median[columns] + unit * np.where(known, shape.shift, 0)
     scales.scale[columns] = np.where(known, unit * shape.scale, np.nan)
     scales.reach[columns], scales.tied[columns] = np.where(known, shape.reach, 1), shape.tied
+    scales.stray[columns] = shape.stray
     if seen.grid_name == "fine":
         scales.origin[columns] = scales.centre[columns]
         scales.unit[columns] = np.where(known, scales.scale[columns], unit)
@@ -92,14 +94,22 @@ def _locate(study: Study, seen: Histograms, which: Indices, purse: Purse) -> Aro
         return None
     odds = _LIKELY * grid.is_point
     cell = study.gate.crossing(ValueRanks(seen, which), purse.take(share), f"median of {subject}", odds)
-    edges = np.r_[2 * grid.edges[0], grid.edges, 2 * grid.edges[-1]]
-    lower, upper = edges[cell], np.where(grid.is_point[cell], edges[cell], edges[cell + 1])
 
-    bounds = np.c_[0 * cell, cell, cell + 1, 0 * cell + grid.cells - 1, 0 * cell + grid.cells]
+    zero, end = (np.full_like(cell, at) for at in (grid.code(np.zeros(1))[0], grid.cells - 1))
+    bounds = np.sort(np.c_[0 * cell, cell, cell + 1, zero, zero + 1, end, end + 1])
     share = purse.take(study.share_for(_SHARES, len(which), most=purse.left / 4))
     released = study.gate.gaussian(Shares(seen, which, bounds), share, f"ties and gaps in {subject}")
-    (below, inside, above, missing), sd = released.value.T / study.mass, released.sd / study.mass + 1e-12
+    shares, sd = released.value / study.mass, released.sd / study.mass + 1e-12
+
+    def between(low: Indices, high: Indices) -> Floats:
+        starts, ends = bounds[:, :-1], bounds[:, 1:]
+        return np.sum(shares * ((low[:, None] <= starts) & (starts < ends) & (ends <= high[:, None])), axis=1)
+
+    missing = between(end, end + 1)
     present = (1 - np.where(missing > _MISSING * sd, missing, 0)).clip(0, 1)
-    return Around(
-        seen, which, subject, sd, cell, (lower + upper) / 2, (upper - lower) / 2, above - below, inside, present
-    )
+    # Beside a mass at zero lies a gap of very many cells, and a median or a spread that falls there says nothing.
+    cell = np.where(between(zero, zero + 1) > np.maximum(_AT_ZERO * present, _MISSING * sd), zero, cell)
+    edges = np.r_[2 * grid.edges[0], grid.edges, 2 * grid.edges[-1]]
+    lower, upper = edges[cell], np.where(grid.is_point[cell], edges[cell], edges[cell + 1])
+    lean, inside = between(cell + 1, end) - between(0 * cell, cell), between(cell, cell + 1)
+    return Around(seen, which, subject, sd, cell, (lower + upper) / 2, (upper - lower) / 2, lean, inside, present)

@@ -14,6 +14,8 @@ from dpqr_torch.statistics.rows import Floats, Indices
 LEAST_PRESENT = 0.1
 """A column that fewer rows have than this is left out, because a fit uses complete rows alone."""
 
+_FEW_STRAYS = 0.002  # of the rows: fewer are outliers, which inference allows for like any far rows
+
 
 @dataclass
 class Scales:
@@ -26,6 +28,7 @@ class Scales:
         reach: How many scales from the centre the rows lie that carry most of the variance. It is
             the root of the kurtosis: about 10 for a dummy that is set in 1% of the rows.
         present: The fraction of rows that have a value.
+        stray: The fraction of rows that lie far out, beyond a gap, and that the scale ignores.
         origin, unit: Selection counts (x - origin) / unit on its grid.
     """
 
@@ -35,6 +38,7 @@ class Scales:
     scale: Floats
     reach: Floats
     present: Floats
+    stray: Floats
     origin: Floats
     unit: Floats
 
@@ -46,10 +50,15 @@ class Scales:
             if not np.isnan(term.scale):
                 centre[position], scale[position] = term.centre, term.scale
         zeros, ones = np.zeros(len(scale)), np.ones(len(scale))
-        return cls(centre.copy(), zeros, centre, scale, ones.copy(), ones, centre.copy(), np.nan_to_num(scale, nan=1.0))
+        unit = np.nan_to_num(scale, nan=1.0)
+        return cls(centre.copy(), zeros, centre, scale, ones.copy(), ones, zeros.copy(), centre.copy(), unit)
 
     def unknown(self, columns: Indices) -> Indices:
         return columns[np.isnan(self.scale[columns])]
+
+    @property
+    def with_strays(self) -> Indices:
+        return np.flatnonzero(self.stray[:-1] > _FEW_STRAYS)
 
     def usable(self, columns: Indices) -> Indices:
         """Return those that have a scale, and that would leave a fit some complete rows."""

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from dpqr_torch.protocol.scaling.around import Around, Shape, by_side
+from dpqr_torch.protocol.scaling.around import STRAY, STRAY_DEVIATIONS, Around, Shape, by_side
 from dpqr_torch.protocol.study import Purse, Study
 from dpqr_torch.statistics import DistanceRanks
 from dpqr_torch.statistics.rows import Floats
@@ -16,7 +16,7 @@ LEAST_PICK = 14
 
 _DEVIATION = 1.483  # of a normal law, over its median distance
 _SHELLS = 3 * 2.0 ** np.arange(7)  # in such deviations; a normal law has 0.3% beyond the first
-_TAILS, _LEAST_TAILS = 100, 42  # the resolution wanted for the tails, and that below which noise would invent some
+_TAILS, _LEAST_TAILS = 200, 42  # the resolution wanted for the tails, and that below which noise would invent some
 _SEEN = 2.5  # noise deviations at which the first shell counts
 _DECAY = 0.27  # what a shell is expected to hold, of the one before
 
@@ -38,7 +38,7 @@ def measure_smooth(study: Study, around: Around, purse: Purse) -> Shape:
     tied = around.inside / around.present - 0.55 * around.half / finite
     tied = np.where(tied > 2 * around.sd / around.present, tied, 0).clip(0, 0.9)
     bulk = _DEVIATION * finite * (1 - tied)
-    shape = Shape(finite * (around.lean / around.present).clip(-1, 1), bulk, np.ones(count), tied)
+    shape = Shape(finite * (around.lean / around.present).clip(-1, 1), bulk, np.ones(count), tied, np.zeros(count))
     share = study.share_for(_TAILS, count, most=purse.left / 3)
     if around.subject == "columns" and study.resolution(share, count) >= _LEAST_TAILS:
         shape = _with_tails(study, around, shape, purse.take(share))
@@ -50,11 +50,12 @@ def _with_tails(study: Study, around: Around, bulk: Shape, share: float) -> Shap
     """Add the far rows, which carry most of a skewed column's variance.
 
     Shells of doubling width are read outwards, each weighed against what the one before suggests. So
-    a tail too thin to see is extrapolated, while a cluster beyond a gap, such as a code 999, is ignored.
+    a tail too thin to see is extrapolated, while a cluster beyond a gap, such as a code 999, is stray.
     """
     released = study.gate.gaussian(around.shells(bulk.scale[:, None] * _SHELLS), share, "tails of columns")
     mass = study.mass * around.present[:, None, None]
-    measured, sd = by_side(released.value)[:, :, 1:-1] / mass, released.sd / mass[:, :, 0] + 1e-12
+    outer, sd = by_side(released.value)[:, :, 1:] / mass, released.sd / mass[:, :, 0] + 1e-12
+    measured = outer[:, :, :-1]
     shares: Floats = np.zeros(measured.shape)
     expected = np.where(measured[:, :, 0] > _SEEN * sd, measured[:, :, 0], 0)
     for shell in range(measured.shape[2]):
@@ -65,4 +66,6 @@ def _with_tails(study: Study, around: Around, bulk: Shape, share: float) -> Shap
     shift = (shares[:, 1] - shares[:, 0]) @ sizes
     variance = np.maximum(1 + shares.sum(1) @ sizes**2 - shift**2, 1)
     reach = np.sqrt(1 + shares.sum(1) @ sizes**4) / variance
-    return Shape(bulk.shift + bulk.scale * shift, bulk.scale * np.sqrt(variance), reach, bulk.tied)
+    cluster = outer[:, :, 1:] > np.maximum(4 * measured, STRAY_DEVIATIONS * sd[:, :, None])
+    stray = np.sum(outer[:, :, 1:] * cluster * (_SHELLS[1:] >= STRAY * np.sqrt(variance)[:, None, None]), axis=(1, 2))
+    return Shape(bulk.shift + bulk.scale * shift, bulk.scale * np.sqrt(variance), reach, bulk.tied, stray)

@@ -11,15 +11,13 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from dpqr_torch.protocol.scaling.around import Around, Shape, by_side
+from dpqr_torch.protocol.scaling.around import STRAY, STRAY_DEVIATIONS, Around, Shape, by_side
 from dpqr_torch.protocol.study import Purse, Study
 from dpqr_torch.statistics.rows import Flags, Floats
 
 _RATIO = 3.0  # of the shells' distances. One shell is centred on 1, where a dummy's other value lies.
 _FIRST_LOOK = 30  # its resolution, which shows a dummy that is set in a sixth of the rows
-_FALSE_ALARMS = (
-    1e-3  # the chance that noise shows in an empty shell at one look: for the shell at 1, and for all others
-)
+_FALSE_ALARMS = 1e-3  # the chance that noise shows at one look: in the shell at 1, and in any other
 _PATIENCE = 12  # of many columns, one may take this small a part of the purse at a look
 _NEARBY = 2.6  # noise deviations at which a shell counts, beside one that has shown
 
@@ -57,12 +55,14 @@ def measure_tied(study: Study, around: Around, purse: Purse) -> Shape:
         shape.shift[at] = shift = np.sum(mass * values)
         variance, fourth = (np.sum(mass * (values - shift) ** n) + shape.tied[at] * shift**n for n in (2, 4))
         shape.scale[at], shape.reach[at] = np.sqrt(variance), np.sqrt(fourth) / variance
+        far = (mass == 0) & (sizes > STRAY * shape.scale[at]) & (shares[at] > STRAY_DEVIATIONS * sd[at])
+        shape.stray[at] = shares[at][far].sum()
         if mass[:, [0, -1]].sum() > mass.sum() / 2:
             shape.scale[at] = np.inf
     return shape
 
 
 def _cluster(shares: Floats, clear: Flags, faint: Flags) -> Flags:
-    """Return the shells that count: the run of distances around the fullest clear one. A code such as 999 lies outside it."""
+    """Return the run of shells around the fullest clear one. A code such as 999 lies outside it."""
     runs = np.cumsum(~faint.any(0))
     return faint & (runs == runs[np.argmax(np.where(clear, shares, 0).max(0))])

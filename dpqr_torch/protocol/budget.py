@@ -51,7 +51,7 @@ NEIGHBOURS = 0.07       # their neighbours, and of that:
 NEIGHBOUR_SCALES = 0.3  #   the neighbours' centres and scales
 WIDE = 0.68             # the targets that do not fit in the block
 WHITENING = 0.06, 0.30  # the block's Gram matrix
-CARRY = 0.22, 0.30      # the steps to the solution on the block
+CARRY = 0.16, 0.25      # the steps to the solution on the block
 BLOCK_CENTRES = 0.10    # with site effects, the sites' centres
 BLOCK_LEVELS = 0.12     # and, for each level, their intercepts once more
 
@@ -62,7 +62,9 @@ TIES = 0.015
 OMISSION = 0.03         # the effects outside the block
 REACH = 0.09            # how far the rows lie
 BOOTSTRAP = 0.08        # if that resolves it
-CURVATURE = 0.17        # of what those leave
+APPROACH = 0.22         # the first of the two last steps, and of that:
+APPROACH_CURVATURE = 0.3
+CURVATURE = 0.15        # of what those leave
 VARIANCE = 0.06
 
 # Of one level's wide targets.

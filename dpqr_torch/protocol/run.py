@@ -69,9 +69,12 @@ def run_protocol(study: Study, plan: Plan) -> Rounds[Findings]:
         quality = [Quality(0.0, 0.0, math.nan)] * len(levels)
     else:
         start = WorkingFit.start(study, scales, settings.site_effects)
-        most = (budget.CONSTANT if fitting.has_slopes or settings.site_effects else 0.8) * purse.size / len(levels)
-        shares = [purse.take(study.share_for(2.5 * RESOLVED / tail_of(level), most=most)) for level in levels]
         for_quality = purse.take(study.share_for(_QUALITY_RESOLUTION, len(levels), most=budget.QUALITY * purse.size))
+        if fitting.has_slopes or settings.site_effects or settings.method == "paper":
+            most = budget.CONSTANT * purse.size / len(levels)
+            shares = [purse.take(study.share_for(2.5 * RESOLVED / tail_of(level), most=most)) for level in levels]
+        else:
+            shares = [purse.take(purse.left) / len(levels)] * len(levels)
         fits, *shifts = yield from together(
             fitting.run(start, purse),
             *(

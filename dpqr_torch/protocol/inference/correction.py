@@ -1,7 +1,8 @@
-"""The debiased estimates (Algorithm 4): one nearly unclipped Newton step in the span of the targets' directions.
+"""The debiased estimates (Algorithm 4): nearly unclipped Newton steps in the span of the targets' directions.
 
 The score, its variance and the curvature are released afresh along those directions, which takes
-far less noise than the whole matrix did.
+far less noise than the whole matrix did. A cheap step approaches the solution, so that the last one
+is short, and an error in the curvature costs little.
 """
 
 from __future__ import annotations
@@ -30,11 +31,21 @@ from dpqr_torch.statistics.terms import score_bound
 _FREE_NOISE = 0.45  # the radius is at least the one whose noise is this share of the other errors: a tenth more width
 _VARIANCE_NOISE = 0.1  # on a whitened entry of the score's variance, up to which its limit is raised
 _VARIANCE_DOUBT = 0.2  # how far, along a row, that variance may be from the Gram matrix's shape
+_MISSED = 0.3  # of a score, and of the typical one, that a step leaves because its curvature is off
 _HOLLOW = 0.25  # of the expected curvature: a direction with less is one in which the rows hardly vary
 _TANGLED = 10  # the variance inflation from which that is put down to the other columns
 _SATURATED = 1.5  # the bend from which a rare coordinate's rows may all lie on one side of the fit
 _RELIANCE = 0.2  # the share of a target's noise that such coordinates may bring
 _MOST_CENTRING = 0.4  # the largest share of a direction's variance that may be the noise in the sites' centres
+
+
+@dataclass(frozen=True)
+class Approach:
+    """Where the first step ended, the `curvature` that it found, and the variance that it left in each score."""
+
+    fit: WorkingFit
+    curvature: Moments
+    left: Floats
 
 
 @dataclass(frozen=True)
@@ -74,9 +85,28 @@ class Correction:
         loadings = np.linalg.solve(self._slope * basis @ hessian @ basis.T, basis @ self.targets.T).T
         return best_frame(basis, far_rows, bulk, max(free, 1.2 * bulk + 1), self.quantile, noise, loadings, rest)
 
-    def run(self, frame: Frame, omitted: float, share: float) -> Rounds[tuple[WorkingFit, Estimates]]:
+    def approach(self, frame: Frame, share: float) -> Rounds[Approach]:
+        study, fit, tau, purse = self.study, self.fit, self.quantile, Purse(share)
+        for_curvature, gram = purse.part(budget.APPROACH_CURVATURE), frame.basis @ fit.gram @ frame.basis.T
+        kernel = Kernel.of(self.kernel, study, fit, tau, float(np.trace(gram)), for_curvature)
+        gradients = Gradients(Path.at(fit.predictor, tau), frame.for_score)
+        hessian = kernel.hessian(fit.predictor, frame.for_matrices)
+        yield [gradients, hessian]
+        slope = study.symmetric(hessian, for_curvature, "curvature along the targets")
+        released = study.gate.gaussian(Gradient(gradients), purse.empty(), f"debiasing score at quantile {tau:g}")
+        score, noise = released.value * frame.factors, (released.sd * frame.factors) ** 2
+
+        curvature, doubt = self._curvature(frame, self._expected_curvature(frame), kernel, slope)
+        taken = score * (1 - noise / np.maximum(score**2, noise + self._allowances.astray))  # less of what is noise
+        step = frame.basis.T @ np.linalg.solve(curvature, taken)
+        trusted = min(1.0, estimates.LONGEST_STEP / max(self._allowances.bend(fit.length(step)), 1e-300))
+        left = noise + _MISSED**2 * (score**2 + np.mean(score**2)) + (score - trusted * taken) ** 2
+        found = Moments(curvature / self._slope, doubt + WINDOW_BIAS**2 * np.eye(len(doubt)), np.zeros(len(doubt)))
+        return Approach(fit.moved(trusted * step), found, left)
+
+    def run(self, frame: Frame, near: Approach, omitted: float, share: float) -> Rounds[tuple[WorkingFit, Estimates]]:
         """Return the corrected fit and the estimates. `omitted` is the size of the effects outside the block."""
-        study, fit, tau, basis, purse = self.study, self.fit, self.quantile, frame.basis, Purse(share)
+        study, fit, tau, basis, purse = self.study, near.fit, self.quantile, frame.basis, Purse(share)
         for_curvature, for_variance = purse.part(budget.CURVATURE), purse.part(budget.VARIANCE)
         gram = basis @ fit.gram @ basis.T
         kernel = Kernel.of(self.kernel, study, fit, tau, float(np.trace(gram)), for_curvature)
@@ -90,8 +120,10 @@ class Correction:
         spread = study.symmetric(moments, for_variance, "variance of the debiasing score")
         released = study.gate.gaussian(Gradient(gradients), purse.empty(), f"debiasing score at quantile {tau:g}")
         score, noise = released.value * frame.factors, (released.sd * frame.factors) ** 2
+        gain = (near.left + score**2 / 4 + 1e-300) / (near.left + score**2 / 4 + noise + 1e-300)
+        score, noise = gain * score, gain * noise  # pooled with the first step, which says that the score is 0
 
-        curvature, doubt = self._curvature(frame, kernel, slope)
+        curvature, doubt = self._curvature(frame, near.curvature, kernel, slope)
         inverse = basis.T @ np.linalg.inv(curvature)
         corrected, loadings = fit.moved(inverse @ score), self.targets @ inverse
         directions, allow = loadings @ basis, self._allowances
@@ -121,8 +153,8 @@ class Correction:
         kept = replace(corrected, error=error) if bend <= estimates.LONGEST_STEP else fit
         return kept, replace(found, allowance=found.allowance + clipping, reasons=reasons)
 
-    def _curvature(self, frame: Frame, kernel: Kernel, released: Noisy) -> tuple[Floats, Floats]:
-        """Return the curvature along the frame, and the variance left in each of its whitened entries."""
+    def _expected_curvature(self, frame: Frame) -> Moments:
+        """Return what the Hessian says of the curvature along the frame. Its `reach` is the far rows' share."""
         study, hessian = self.study, self.precision.hessian
         mix = frame.basis @ hessian.colour
         guess = mix @ mix.T
@@ -131,8 +163,12 @@ class Correction:
         # Far rows had less weight in the guess than they have here.
         far = frame.far_rows.squares(math.sqrt(hessian_cap(np.trace(guess))), frame.radius * frame.factors)
         far /= study.mass * np.diag(guess)
-        prior = Moments(guess, parts @ hessian.doubt @ parts.T + np.diag(WINDOW_BIAS**2 + far**2), far)
-        whitened, doubt, unit = prior.pooled(released, np.eye(len(guess)), self._slope)
+        return Moments(guess, parts @ hessian.doubt @ parts.T + np.diag(WINDOW_BIAS**2 + far**2), far)
+
+    def _curvature(self, frame: Frame, prior: Moments, kernel: Kernel, released: Noisy) -> tuple[Floats, Floats]:
+        """Return the curvature along the frame, and the variance left in each of its whitened entries."""
+        study, colour, far = self.study, prior.colour, self._expected_curvature(frame).reach
+        whitened, doubt, unit = prior.pooled(released, np.eye(len(colour)), self._slope)
         chance = (1 + np.diag(2 + far * min(kernel.cap, frame.radius**2))) / (study.size * kernel.mass)
         stretch = np.linalg.inv(np.linalg.cholesky(whitened)) ** 2
         return unit * colour @ whitened @ colour.T, stretch @ (doubt + chance) @ stretch.T

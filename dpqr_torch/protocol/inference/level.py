@@ -23,9 +23,9 @@ from dpqr_torch.protocol.study import Purse, Rounds, Study, nothing, together
 from dpqr_torch.results.intervals import Intervals
 from dpqr_torch.settings import PaperOptions, Settings
 from dpqr_torch.statistics import Remainders, Weighting
-from dpqr_torch.statistics.rows import Indices
+from dpqr_torch.statistics.rows import RESPONSE, Indices
 
-ROUNDS = 3
+ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Level:
         for_omission = purse.part(budget.OMISSION * (len(fit.gram) <= study.columns))
         precision, tied, omitted, adjustment, fit = yield from together(
             find_precision(study, fit, quantile, kernel, lead, self.sparse, for_hessian),
-            has_ties(study, fit, quantile, purse.part(budget.TIES)),
+            has_ties(study, fit, quantile, scales.tied[RESPONSE] > 0, purse.part(budget.TIES)),
             omitted_effects(study, scales, fit, quantile, for_omission),
             adjust(study, scales, fit, quantile, self.wide, for_wide) if len(self.wide) else nothing(),
             settled(study, fit, quantile, purse.part(budget.BLOCK_LEVELS * self.settings.site_effects), 0),
@@ -73,14 +73,17 @@ class Level:
 
         parts: list[Weighting | Remainders] = [adjustment.remainders] if adjustment else []
         if corrects := not unsolved.all():
-            for_reach = purse.part(budget.REACH)
-            frame = yield from correction.frame(for_reach, (1 - budget.CURVATURE - budget.VARIANCE) * purse.left)
-            parts.insert(0, frame.for_score)
+            for_reach, for_approach = purse.part(budget.REACH), purse.part(budget.APPROACH)
+            for_score = (1 - budget.CURVATURE - budget.VARIANCE) * purse.left + for_approach / 3
+            frame = yield from correction.frame(for_reach, for_score)
+            near = yield from correction.approach(frame, for_approach)
+            fit = near.fit
+            parts.insert(0, frame.for_bootstrap)
         for_bootstrap = budget.BOOTSTRAP * purse.size
         bootstrap = band.choose_bootstrap(study, quantile, fit.predictor, parts, self.settings.bootstrap, for_bootstrap)
         terms, corrected, others = yield from together(
             band.release_terms(study, bootstrap, purse.take(for_bootstrap)) if bootstrap else nothing(),
-            correction.run(frame, omitted, purse.empty()) if corrects else nothing(),
+            correction.run(frame, near, omitted, purse.empty()) if corrects else nothing(),
             correct_wide(study, fit, quantile, adjustment, outside, omitted, for_wide.empty())
             if adjustment
             else nothing(),

@@ -3,29 +3,35 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dpqr_torch.protocol.study import Rounds, Study
 from dpqr_torch.statistics import Predictor, Reach, Weighting
-from dpqr_torch.statistics.rows import Floats
+from dpqr_torch.statistics.rows import Flags, Floats
 
 _RATIO, _SHELLS = 2**0.5, 16  # of one shell's radius to the last one's, and their number
 _ALONE = 4.4  # noise deviations at which a shell counts whatever lies before it: 1 in 200,000 empty ones does
+_SEEN = 3.0  # and at which a shell that follows from those before it is confirmed
 _DECAYS = (0.1, 0.5)  # of the mass from shell to shell: a normal tail's, and one just too heavy to have a variance
 _FLATTENING = 1.25  # a tail is expected to decay this much more slowly than it did one shell before
 _DECAY_DOUBT = 0.9  # how far off, relatively, that may be
 _COHERENCE = 0.7  # the allowance is this fraction of what clipping would cost if all far rows pulled one way
+_HARDEST = 2.0  # a hard coordinate's allowance is multiplied by its factor, up to this
 _RADII, _FACTORS = 2.0 ** np.arange(0, 4, 0.125), 2.0 ** np.arange(0, 4, 0.25)
 
 
 @dataclass(frozen=True)
 class FarRows:
-    """`mass` has, for each shell and coordinate, the mass of rows that lie there, at about the `lengths`."""
+    """`mass` has, for each shell and coordinate, the mass of rows that lie there, at about the `lengths`.
+
+    Where it is not `seen` above the noise, it is extrapolated.
+    """
 
     lengths: Floats
     mass: Floats
+    seen: Flags
 
     def clipped(self, radius: float) -> Floats:
         """Return, for each coordinate, the total length that this radius cuts off."""
@@ -36,14 +42,15 @@ class FarRows:
         return np.sum(np.maximum(np.minimum(self.lengths, outer) ** 2 - inner**2, 0) * self.mass, axis=0)
 
     def carrying(self, squares: Floats, bulk: float) -> Floats:
-        """Return, for each coordinate, the size of the values that carry half its sum of `squares`, or 0 if near ones do."""
-        beyond = np.cumsum((self.lengths**2 * self.mass)[::-1], axis=0)[::-1]
+        """Return, for each coordinate, the size of the far values that carry half its sum of `squares`, or else 0."""
+        beyond = np.cumsum((self.lengths**2 * self.mass * self.seen)[::-1], axis=0)[::-1]
         sizes = np.sqrt(np.maximum(self.lengths**2 - bulk**2, 0))
         return np.max(sizes * (beyond > np.maximum(squares, beyond[0]) / 2), axis=0)
 
     def shrunk(self, factors: Floats | float, bulk: float) -> FarRows:
         """Return where the rows lie once each coordinate is divided by its factor. `bulk` is a typical row's length."""
-        return FarRows(np.sqrt(bulk**2 + np.maximum(self.lengths**2 - bulk**2, 0) / np.square(factors)), self.mass)
+        excess = np.maximum(self.lengths**2 - bulk**2, 0)
+        return replace(self, lengths=np.sqrt(bulk**2 + excess / np.square(factors)))
 
 
 @dataclass(frozen=True)
@@ -68,6 +75,11 @@ class Frame:
         return Weighting(self.basis / self.factors[:, None], self.radius)
 
     @property
+    def for_bootstrap(self) -> Weighting:
+        """The bootstrap gives only correlations, and its noise grows with the radius squared."""
+        return Weighting(self.basis / self.factors[:, None], min(self.radius, 2 * self.bulk + 1))
+
+    @property
     def for_matrices(self) -> Weighting:
         return Weighting(self.basis, self.radius * self.factors.max())
 
@@ -88,7 +100,7 @@ def measure_reach(study: Study, predictor: Predictor, basis: Floats, nearest: fl
         pooled = expected + (measured - expected) * doubt / (doubt + sd**2)
         mass[shell] = np.where(measured > _ALONE * sd, measured, pooled.clip(0))
         decay = np.clip(_FLATTENING * mass[shell] / np.maximum(mass[shell - 1], 1e-9), *_DECAYS)
-    return FarRows(radii[:, None] * math.sqrt(_RATIO), mass)
+    return FarRows(radii[:, None] * math.sqrt(_RATIO), mass, released > _SEEN * sd)
 
 
 def best_frame(
@@ -115,4 +127,6 @@ def best_frame(
     best = np.argmin(np.log(rest + costs.min(1) @ loadings.T**2).mean(1))  # so that no one hard target decides
     factors = _FACTORS[costs[best].argmin(0)]
     clipping = factors * pull * far_rows.shrunk(factors, bulk).clipped(radii[best])
+    # The far rows of a hard coordinate lie off the fit together, and their wide windows overstate its curvature.
+    clipping *= np.minimum(factors, _HARDEST)
     return Frame(basis, factors, radii[best], bulk, far_rows, clipping)

@@ -10,14 +10,17 @@ from dpqr_torch.protocol.study import Rounds, Study
 from dpqr_torch.statistics import ResidualCounts
 
 _EDGES = 3.0 ** np.arange(-4, 13)  # in half-widths that would hold as many rows as the tail does, at the fit's density
+_THIRD = 4  # the shells that lie within a third of such a half-width
 _CLEAR = 4.0  # deviations of noise and chance
 
 
-def has_ties(study: Study, fit: WorkingFit, quantile: float, share: float) -> Rounds[bool]:
+def has_ties(study: Study, fit: WorkingFit, quantile: float, tied_response: bool, share: float) -> Rounds[bool]:
     """Look for a cluster of residuals at zero, around which there is a gap.
 
     Under a density, the shell around the middle is twice as wide as the middle. So it holds at least
-    half as much, unless it is running out of the rows that lie further out.
+    half as much, unless it is running out of the rows that lie further out. A narrow mode
+    has a gap too, but it fills its window evenly. Ties can look like that when slopes near zero spread
+    them, so with a `tied_response` any gap counts.
     """
     tail = tail_of(quantile)
     counts = ResidualCounts(fit.predictor, _EDGES * tail / (2 * fit.density), sizes=True)
@@ -26,4 +29,6 @@ def has_ties(study: Study, fit: WorkingFit, quantile: float, share: float) -> Ro
     seen = np.where(shells > 2 * sd, shells, 0)
     inside, around, outside = seen.cumsum()[:-1], shells[1:], seen[::-1].cumsum()[::-1][1:]
     gap = around + _CLEAR * np.sqrt(sd**2 + around.clip(0)) < np.minimum(inside / 2, outside / 4)
-    return bool(np.any(gap & (inside > 0.1 * tail * fit.mass) & (outside > 0.1 * fit.mass)))
+    even = 1 / 2 < shells[:_THIRD].sum() / (tail * fit.mass / 3) < 2
+    gap &= (inside > 0.1 * tail * fit.mass) & (outside > 0.1 * fit.mass)
+    return bool(np.any(gap if tied_response or not even else gap[:_THIRD]))

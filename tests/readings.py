@@ -54,7 +54,7 @@ def every_reading(seed):
         gradients,
         s.Gradient(gradients, seed % 4),
         s.LineSlopes(path, weighting, rng.uniform(0.05, 1), 1.5),
-        s.Losses(fit, 0.2, tau, rng.uniform(0.1, 1), rng.uniform(0.1, 1)),
+        s.Losses(fit, 0.2, tau, rng.uniform(0.1, 1), rng.uniform(0.1, 1), 10.0**seed),
         s.PseudoGradient(fit, other, centre, scale, tau, kernel, 0.4, rng.uniform(0.2, 3)),
         gram,
         s.Triangle(gram),

@@ -61,7 +61,7 @@ def test_a_fit_spends_what_it_reports(settings, design):
     assert ledger.unit == ("person" if design else "row")
     assert ledger.epsilon == 0.7
     assert ledger.delta < 0.1 / len(y)
-    assert 0.9 * ledger.rho * (settings != {"max_nonzero": 0}) < ledger.rho_spent <= ledger.rho
+    assert 0.9 * ledger.rho < ledger.rho_spent <= ledger.rho
     assert independent_epsilon(ledger) == pytest.approx(epsilon_for(ledger.rho_spent, ledger.delta), rel=1e-4)
     assert independent_epsilon(ledger) <= 0.7 * (1 + 1e-6)
 

@@ -49,9 +49,7 @@ CASES = {
     "partial block": Case({"inference": [0, 20]}, ("neighbours of a target", "effects outside the block"), 150),
     "wide targets": Case({"inference": "all"}, ("debiasing scores of the other columns",), 150),
     "m-grad": Case({"inference": [0, 8], "epsilon": math.inf, "bootstrap": "m-grad"}, ("m-grad bootstrap",), sites=40),
-    "n+m-1-grad": Case(
-        {"inference": [0, 8], "epsilon": math.inf, "bootstrap": "n+m-1-grad"}, ("n+m-1-grad bootstrap",)
-    ),
+    "n+m-1-grad": Case({"inference": [0, 8], "epsilon": 30, "bootstrap": "n+m-1-grad"}, ("n+m-1-grad bootstrap",)),
     "paper": Case(
         {"inference": [0, 8], "epsilon": 100, "method": "paper", "paper_options": PaperOptions(**SHORT)},
         ("NoisyHT", "lead site"),

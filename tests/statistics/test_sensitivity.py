@@ -93,7 +93,7 @@ def test_no_unit_overflows_a_sum_whatever_the_data_s_scale(size):
     sources = [
         s.Gradients(path, weighting),
         s.LineSlopes(path, weighting, size, 1.0),
-        s.Losses(fit, size, 0.9, size, size),
+        s.Losses(fit, size, 0.9, size, size, size),
         s.KernelHessian(fit, weighting, "logistic", size, 3.0),
         s.PseudoGradient(fit, path.start, fit.centre, fit.scale, 0.9, "gaussian", size, 1.0),
         s.Reach(fit, weighting, np.ones(1)),

@@ -61,7 +61,8 @@ def textbook(persons):
     path = s.Path(other, fit, sizes, TAU, 0.2)
     ramps = np.array([np.interp(Y - DESIGN @ OTHER - size * change, [-0.2, 0.2], [TAU - 1, TAU]) for size in sizes])
     lost, left = (each * (TAU - (each <= 0)) for each in (Y - 0.1, r))
-    losses = np.c_[(lost - left).clip(-0.3, 0.3) / 0.6, (lost / 0.9).clip(0, 1), score]
+    wild = abs(DESIGN @ BETA - 0.1) > 0.5
+    losses = np.c_[~wild * (lost - left).clip(-0.3, 0.3) / 0.6, (lost / 0.9).clip(0, 1), score, wild]
     pseudo = (stats.norm.pdf(r, scale=0.3) * -change - score)[:, None] * DESIGN
     ranks = (r[:, None] <= np.r_[EDGES, np.inf]) - TAU
 
@@ -79,7 +80,7 @@ def textbook(persons):
         (layers, ramps * mass * w @ u),
         (s.Gradient(layers, 1), ramps[1] * mass * w @ u),
         (s.LineSlopes(path, weighting, 0.7, 1.2), [-ramps @ (mass * np.clip(w * change / 0.7, -1.2, 1.2))]),
-        (s.Losses(fit, 0.1, TAU, 0.3, 0.9), mass @ losses),
+        (s.Losses(fit, 0.1, TAU, 0.3, 0.9, 0.5), mass @ losses),
         (s.PseudoGradient(fit, other, CENTRE, SCALE, TAU, "gaussian", 0.3, 0.6), mass @ pseudo.clip(-0.6, 0.6)),
         (matrix, gram),
         (s.Triangle(matrix), (gram * np.where(np.eye(4), 1, 2**0.5))[np.triu_indices(4)]),

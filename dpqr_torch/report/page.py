@@ -5,66 +5,101 @@ from __future__ import annotations
 import base64
 import io
 import math
-import warnings
-from collections.abc import Callable
-from typing import Any
+import re
+from collections.abc import Sequence
 
 import matplotlib
-import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
 
 from dpqr_torch import __version__
-from dpqr_torch.report.coefficients import coefficient_table, leading_terms
-from dpqr_torch.report.plots import MOST_DRAWN, confidence, forest_plot, quantile_plot
+from dpqr_torch.report.findings import findings
+from dpqr_torch.report.plots import confidence, quantile_panel
+from dpqr_torch.results import digits, wording
+from dpqr_torch.results.effects import Effect, effects_of, leading, shortlist
+from dpqr_torch.results.meaning import Glossary, Meaning
 from dpqr_torch.results.result import Result
 from dpqr_torch.results.summary import printable
-from dpqr_torch.schema import layout_of
 
-_MOST_LISTED = 100
+_MOST_DRAWN = 12
 _TELLING_EPSILON = 10  # beyond this, the factor e^epsilon reassures nobody
 
 
 def render(result: Result) -> str:
+    glossary, ledger, levels = Glossary(result), result.ledger, sorted(result.settings.levels)
+    effects = effects_of(result)
+    intercept, *terms = listed = shortlist(effects)
+    drawn = leading([each for each in terms if _reach(each)], _MOST_DRAWN * (len(levels) > 1))
+    told, rest = findings(result, effects)
+    return (
+        _environment()
+        .get_template("page.html")
+        .render(
+            result=result,
+            ledger=ledger,
+            unit=ledger.unit,
+            levels=levels,
+            glossary=glossary,
+            wording=wording,
+            confidence=confidence(result),
+            has_intervals=any(each.interval for effect in effects for each in effect.estimates),
+            findings=told,
+            rest=rest,
+            rows=[(each, glossary.meaning(each), _reach(each)) for each in [*terms, intercept]],
+            unlisted=len(effects) - len(listed),
+            reasons=_reasons(effects, glossary),
+            categories=_categories(result),
+            panels=[(meaning := glossary.meaning(each), _picture(each, meaning)) for each in drawn],
+            site=Meaning("site", glossary.transform is not None),
+            factor=math.exp(ledger.epsilon) if ledger.epsilon <= _TELLING_EPSILON else None,
+            version=__version__,
+        )
+    )
+
+
+def _environment() -> Environment:
     environment = Environment(
-        loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+        loader=PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        finalize=lambda value: printable(value) if type(value) is str else value,  # markup is a subclass
     )
-    environment.filters |= {"number": _number, "printable": printable}
-    table, ledger = coefficient_table(result), result.ledger
-    listed = table[table["term"].isin(["intercept", *leading_terms(table, _MOST_LISTED)])]
-    return environment.get_template("page.html").render(
-        result=result,
-        ledger=ledger,
-        levels=sorted(result.settings.levels),
-        response=layout_of(result.settings.schema).rules.response,
-        used=int(result.slopes.any(0).sum()),
-        rows=listed.to_dict("records"),
-        terms=table["term"].nunique() - 1,
-        most_listed=_MOST_LISTED,
-        most_drawn=MOST_DRAWN,
-        confidence=confidence(result),
-        forest=_picture(forest_plot, result),
-        across=_picture(quantile_plot, result) if len(result.settings.levels) > 1 else None,
-        factor=math.exp(ledger.epsilon) if ledger.epsilon <= _TELLING_EPSILON else None,
-        purposes=_purposes(result),
-        version=__version__,
-    )
+    environment.filters |= {
+        "number": digits.number,
+        "p_value": digits.p_value,
+        "percentile": digits.percentile,
+        "counted": digits.counted,
+        "minus": lambda text: re.sub(r"-(?=\d)", "\N{MINUS SIGN}", text),
+    }
+    return environment
 
 
-def _purposes(result: Result) -> list[dict[Any, Any]]:
-    releases = pd.DataFrame([(each.purpose, each.rho) for each in result.ledger.releases], columns=["purpose", "rho"])
-    return releases.groupby("purpose", sort=False)["rho"].agg(["size", "sum"]).reset_index().to_dict("records")
+def _reach(effect: Effect) -> float:
+    """Return how far from zero the effect's drawing goes."""
+    ends = [max(-each.interval.band_lower, each.interval.band_upper) for each in effect.estimates if each.interval]
+    return max([*ends, *(abs(each.value or 0) for each in effect.estimates)])
 
 
-def _picture(plot: Callable[[Result], Figure], result: Result) -> str:
+def _reasons(effects: Sequence[Effect], glossary: Glossary) -> dict[str, list[str]]:
+    """Return the terms whose intervals were withheld, by the reason."""
+    reasons: dict[str, list[str]] = {}
+    for effect in effects:
+        for reason in dict.fromkeys(each.withheld for each in effect.estimates if each.withheld):
+            reasons.setdefault(reason, []).append(glossary.quoted(effect))
+    return reasons
+
+
+def _categories(result: Result) -> dict[str, dict[float, float]]:
+    """Return each category's p-value by level. With two levels, the table of estimates has said it."""
+    tests: dict[str, dict[float, float]] = {}
+    for level, intervals in zip(result.settings.levels, result.intervals, strict=False):
+        for name, p in intervals.joint_table().query("df > 1")["p_value"].items():
+            tests.setdefault(str(name), {})[level] = p
+    return tests
+
+
+def _picture(effect: Effect, meaning: Meaning) -> str:
     svg = io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "dpqr"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")  # the browser draws the text, in its own fonts
-        plot(result).savefig(svg, format="svg", metadata={"Date": None})
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "dpqr"}):
+        quantile_panel(effect, meaning).savefig(svg, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
-
-
-def _number(value: float) -> str:
-    if not math.isfinite(value):
-        return ""
-    return (f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}").replace("-", "\N{MINUS SIGN}")

@@ -1,121 +1,103 @@
-"""A result as plain text."""
+"""A result as plain text, with the terms' own names and coefficients."""
 
 from __future__ import annotations
 
-import math
+import unicodedata
 from collections.abc import Sequence
 
-import numpy as np
-
+from dpqr_torch.results import wording
+from dpqr_torch.results.digits import counted, number, p_value
+from dpqr_torch.results.effects import Effect, Estimate, effects_of, shortlist
 from dpqr_torch.results.intervals import Intervals
-from dpqr_torch.results.quality import Quality
+from dpqr_torch.results.meaning import Glossary, Meaning
 from dpqr_torch.results.result import Result
-from dpqr_torch.sites import absent, listing
+from dpqr_torch.sites import listing
 
-_LONGEST_TABLE = 40
+_MOST_SITES = 40
 
 
 def summarise(result: Result) -> str:
-    roster, settings = result.roster, result.settings
-    used = np.flatnonzero(result.slopes.any(0))
-    names = ["intercept", *(roster.columns[column] for column in used)]
-    values = np.c_[result.intercept, result.slopes[:, used]].T
-    table = text_table(
-        ["term", *(f"quantile {level:g}" for level in settings.levels)],
-        [[name, *(f"{value:.6g}" for value in row)] for name, row in zip(names, values, strict=True)],
-    )
-    sites = f"{len(roster.sites)} site" + "s" * (len(roster.sites) > 1)
-    weighted = ", with survey weights" * roster.weighted
-    return "\n".join(
-        [
-            f"Quantile regression ({settings.method}) on {roster.rows:,} {roster.unit}s at {sites}{weighted}, in {result.rounds} rounds",
-            table,
-            f"{len(used)} of {len(roster.columns)} columns have a non-zero coefficient.",
-            *_site_lines(result),
-            *(describe_quality(*each) for each in zip(settings.levels, result.quality, strict=False)),
-            *(
-                line
-                for level, intervals in zip(settings.levels, result.intervals, strict=False)
-                for line in _inference_lines(intervals, level, settings.alpha, roster.columns)
-            ),
-            str(result.ledger),
-            *(f"Warning: {note}" for note in result.warnings),
-        ]
-    )
+    settings, glossary, effects = result.settings, Glossary(result), effects_of(result)
+    used = int(result.slopes.any(0).sum())
+    shown = shortlist(effects)
+    meanings = [glossary.meaning(effect) for effect in shown]
+    lines = [f"Quantile regression ({settings.method}) on {wording.describe_study(result)}, in {result.rounds} rounds"]
+    for place, level in enumerate(sorted(settings.levels)):
+        scale = f", on the {glossary.transform} scale" * bool(glossary.transform)
+        lines += ["", f"Quantile {level:g}{scale}", _estimates(result, shown, meanings, place)]
+        if result.intervals:
+            lines += map(printable, _tests(result.intervals[settings.levels.index(level)]))
+
+    notes = [f"{used:,} of {counted(len(result.roster.columns), 'column')} selected. Predictions use only those."]
+    if len(shown) < len(effects):
+        notes.append(f"These are the {len(shown)} leading terms of {len(effects):,}. conf_int() has them all.")
+    if references := glossary.references(shown):
+        notes.append(f"Reference levels: {wording.series(references, len(references))}.")
+    notes += wording.describe_percentages(result)
+    notes += wording.describe_adjustment(result, lambda column: repr(result.roster.columns[column]))
+    if any(each.interval for effect in shown for each in effect.estimates):
+        notes.append(wording.describe_errors(result))
+        notes += [wording.SELECTION] * (settings.inference == "selected")
+    notes += [*wording.describe_quality(result), str(result.ledger)]
+    if result.ledger.private and result.ledger.unit == "person" and len(result.roster.sites) > 1:
+        notes.append(wording.TWO_SITES)
+    notes += [f"Warning: {note}" for note in result.warnings]
+    return "\n".join([*lines, *_site_effects(result), "", *map(printable, notes)])
 
 
-def describe_quality(level: float, quality: Quality) -> str:
-    if math.isnan(quality.share_below):
-        return f"At quantile {level:g} the fit is a constant, because the response showed no spread."
-    return (
-        f"At quantile {level:g} the fit saves {quality.gain:.1%} of a constant's check loss (standard error "
-        f"{quality.gain_error:.1%}), and {quality.share_below:.1%} of the responses lie at or below it."
-    )
-
-
-def describe_adjustment(intervals: Intervals, columns: Sequence[str]) -> str:
-    """Say what the estimates are adjusted for, if that is known."""
-    if (block := intervals.adjusted_for) is None:
-        return "Each estimate is adjusted for all other columns."
-    if len(others := absent(columns, block)) < len(block):
-        return f"Each estimate is adjusted for all other columns but {listing(others)}."
-    return f"Each estimate is adjusted for {listing(block)}, and not for the other {len(others):,} columns." * bool(
-        block
-    )
-
-
-def _site_lines(result: Result) -> list[str]:
-    if result.site_effects is None:
-        return []
+def _estimates(result: Result, effects: Sequence[Effect], meanings: Sequence[Meaning], place: int) -> str:
+    """Lay out one level, without the columns that would be empty."""
+    alpha = result.settings.alpha
+    header = ["term", "coef", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "P>|z|", "band", "change"]
     rows = [
-        [name, *(f"{value:.6g}" for value in row)]
-        for name, row in zip(result.roster.sites, result.site_effects.T, strict=True)
+        [effect.name, *_cells(effect.estimates[place]), _change(effect.estimates[place], meaning)]
+        for effect, meaning in zip(effects, meanings, strict=True)
     ]
-    header = ["site effect", *(f"quantile {level:g}" for level in result.settings.levels)]
-    rest = [f"These are {_LONGEST_TABLE} of the {len(rows)} sites. site_effects_ has them all."] * (
-        len(rows) > _LONGEST_TABLE
-    )
-    return [text_table(header, rows[:_LONGEST_TABLE]), *rest]
+    filled = [at for at in range(len(header)) if any(row[at] for row in rows)]
+    return text_table([header[at] for at in filled], [[row[at] for at in filled] for row in rows])
 
 
-def _inference_lines(intervals: Intervals, quantile: float, alpha: float, columns: Sequence[str]) -> list[str]:
-    """Lay out one level's intervals. Of a long list, only the rows with the smallest p-values are shown."""
-    table = intervals.table(alpha, simultaneous=False)
-    z = table["estimate"] / table["std_error"]
-    shown = np.sort(
-        np.argsort(-abs(z.to_numpy()), kind="stable")[
-            : _LONGEST_TABLE if len(z) <= _LONGEST_TABLE else _LONGEST_TABLE // 2
-        ]
-    )
-    rows = []
-    for term, (estimate, error, lower, upper, p) in table.iloc[shown].iterrows():
-        numbers = [f"{error:.4g}", f"{estimate / error:.2f}", f"{p:.3f}", f"{lower:.5g}", f"{upper:.5g}"]
-        mark = "*" if abs(estimate) > intervals.critical_value * error else ""
-        rows.append([str(term), f"{estimate:.6g}", *(["n/a"] * 5 if term in intervals.unavailable else numbers), mark])
-    header = ["term", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "band"]
-    lines = [
-        "",
-        f"Debiased estimates at quantile {quantile:g}; standard errors include the privacy noise",
-        text_table(header, rows),
-    ]
-    if len(shown) < len(z):
-        lines.append(
-            f"These are the {len(shown)} of {len(z)} terms with the smallest p-values. conf_int() has them all."
-        )
-    if len(intervals.unavailable) < len(z):
+def _cells(estimate: Estimate) -> list[str]:
+    if interval := estimate.interval:
+        values = interval.estimate, interval.std_error, interval.lower, interval.upper
+        return [*(number(each, interval.std_error) for each in values), p_value(interval.p_value), "*" * estimate.clear]
+    shown = estimate.absence if estimate.value is None else number(estimate.value, abs(estimate.value) / 100)
+    return [shown, *["n/a" * bool(estimate.withheld)] * 4, ""]
+
+
+def _change(estimate: Estimate, meaning: Meaning) -> str:
+    if estimate.value is None or not meaning.relative:
+        return ""
+    return f"{meaning.text(estimate.value, estimate)} {meaning.per}".strip()
+
+
+def _tests(intervals: Intervals) -> list[str]:
+    lines = []
+    if len(intervals.unavailable) < len(intervals.terms):
         source = f"{intervals.bootstrap} bootstrap" if intervals.bootstrap else "normal approximation"
         lines.append(
             f"* The simultaneous band, {intervals.critical_value:.2f} standard errors ({source}), excludes zero."
         )
-        lines += [printable(adjustment)] if (adjustment := describe_adjustment(intervals, columns)) else []
     for category, (wald, freedom, p) in intervals.joint_table().iterrows():
-        lines.append(
-            printable(f"{category!r} as a whole: chi-square {wald:.4g} on {freedom:g} degrees of freedom, p = {p:.3f}.")
-        )
+        if freedom > 1:  # or the table has said it
+            lines.append(f"{category!r} as a whole: chi-square {number(wald)} on {freedom:g} df, p-value {p_value(p)}.")
     for reason in dict.fromkeys(intervals.unavailable.values()):
         terms = [term for term, own in intervals.unavailable.items() if own == reason]
-        lines.append(printable(f"No interval for {listing(terms)}: {reason}."))
-    return [*lines, ""]
+        lines.append(f"No interval for {listing(terms)}: {reason}.")
+    return lines
+
+
+def _site_effects(result: Result) -> list[str]:
+    if result.site_effects is None:
+        return []
+    levels, effects = zip(*sorted(zip(result.settings.levels, result.site_effects.tolist(), strict=True)), strict=True)
+    doubt = abs(result.site_effects).max() / 10
+    rows = [
+        [name, *(number(each, doubt) for each in row)] for name, *row in zip(result.roster.sites, *effects, strict=True)
+    ]
+    table = text_table(["site", *(f"quantile {level:g}" for level in levels)], rows[:_MOST_SITES])
+    rest = f"These are {_MOST_SITES} of the {len(rows)} sites. site_effects_ has them all."
+    return ["", "Site effects, against the average site", table, *[rest] * (len(rows) > _MOST_SITES)]
 
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -127,5 +109,7 @@ def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def printable(text: str) -> str:
-    """Escape control characters, so that a column's name cannot steer a terminal."""
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
+    """Escape control characters, so that a column's name cannot steer a terminal. Spaces of any kind stay."""
+    return "".join(
+        each if each.isprintable() or unicodedata.category(each) == "Zs" else ascii(each)[1:-1] for each in text
+    )

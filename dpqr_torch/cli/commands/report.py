@@ -20,9 +20,8 @@ def register(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from dpqr_torch.report.coefficients import coefficient_table
     from dpqr_torch.report.page import render
-    from dpqr_torch.results.export import csv_text
+    from dpqr_torch.report.table import coefficient_csv
     from dpqr_torch.results.result import Result
 
     result = Result.load(arguments.result)
@@ -32,5 +31,4 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("--out and --csv must be different files")
     emit(render(result), arguments.out)
     if arguments.csv:
-        table = coefficient_table(result)
-        emit(csv_text(list(table.columns), table.itertuples(index=False)), arguments.csv)
+        emit(coefficient_csv(result), arguments.csv)

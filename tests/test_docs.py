@@ -1,6 +1,8 @@
 """Every Python snippet of the manual runs, and every link leads somewhere."""
 
+import math
 import re
+import shlex
 from pathlib import Path
 
 import pytest
@@ -9,12 +11,13 @@ from dpqr_torch import load
 from dpqr_torch.cli import main
 
 ROOT = Path(__file__).parent.parent
+QUICK_START = ROOT / "docs" / "quickstart.md"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SNIPPETS = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES}
 
 
 @pytest.mark.usefixtures("in_empty_folder")
-@pytest.mark.parametrize("page", [name for name, snippets in SNIPPETS.items() if snippets])
+@pytest.mark.parametrize("page", [name for name, snippets in SNIPPETS.items() if snippets and name != QUICK_START.name])
 def test_the_snippets_of_a_page_run_in_order(page):
     names = {}
     for snippet in SNIPPETS[page]:
@@ -32,11 +35,21 @@ def test_links_lead_to_files_and_headings_that_exist(page):
 
 
 @pytest.mark.usefixtures("in_empty_folder")
-def test_the_quick_start_gives_what_it_says():
-    exec(SNIPPETS["quickstart.md"][0], {})
-    (commands,) = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "quickstart.md").read_text(), re.DOTALL)
-    for command in commands.splitlines():
-        assert main(command.split()[1:]) == 0
-    fit = load("result.json")
-    assert fit.coef_[:, 0] == pytest.approx([1040, 3450], rel=0.35)
-    assert Path("report.html").exists()
+def test_the_quick_start_gives_what_it_says(capsys):
+    for kind, block in re.findall(r"```(\w+)\n(.*?)```", QUICK_START.read_text(), re.DOTALL):
+        if kind == "python":
+            exec(block, {})
+        elif kind == "toml":
+            Path("schema.toml").write_text(block)
+        else:
+            for command in block.replace("\\\n", "").splitlines():
+                _, verb, *flags = shlex.split(command)
+                assert main([verb, *flags, *["--seed", "0"] * (verb == "fit")]) == 0
+    assert capsys.readouterr().out.count("Ready to fit") == 3
+
+    intervals = load("result.json").conf_int()
+    for place, percent in {(0.5, "smoker=yes"): 22, (0.9, "smoker=yes"): 58, (0.5, "weekend=yes"): 0}.items():
+        estimate, error = intervals.loc[place, ["estimate", "std_error"]]
+        assert abs(estimate - math.log1p(percent / 100)) < 3.5 * error < 0.2
+    assert re.search(r"Smoker: yes.*against no.*The median is \d\d", Path("report.html").read_text(encoding="utf-8"))
+    assert Path("predictions.csv").read_text().startswith('"patient","quantile_0.5","quantile_0.9"')

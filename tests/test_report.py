@@ -135,6 +135,11 @@ def test_labels_and_levels_stay_text():
     assert 'against <i x="y">&amp;\\x1b[2J' in Page(html).text
 
 
+@pytest.mark.parametrize(("schema", "name"), [("", "COST"), (LOGGED, "annual cost")])
+def test_the_title_names_the_response(schema, name):
+    assert f"<h1>Factors associated with {name}</h1>" in render(replace(made({"a": 1}, schema=schema), response="COST"))
+
+
 def test_findings_and_warnings_come_first_and_the_ledger_last():
     result = replace(made({"a": 1}, {"a": (1, 0.1)}), warnings=("Mind the gap.",))
     page, summary = both(result)

@@ -57,7 +57,8 @@ class Glossary:
     def __init__(self, result: Result) -> None:
         self._result, self._layout = result, layout_of(result.settings.schema)
         response = self._layout.rules.response
-        self.response, self.transform = response.label or response.column or "the response", response.transform
+        self.response = response.label or response.column or result.response or "the response"
+        self.transform = response.transform
         self._shared = repeated([column.label or name for name, column in self._layout.columns.items()])
 
     def label(self, name: str) -> str:

@@ -190,9 +190,9 @@ def main() -> None:
     plan = [
         *((name, row, build, 10 * runs) for name in mechanisms(row)[0] for build in (SHIPPED, QUIET)),
         (WHOLE_FIT, row, SHIPPED, runs),
-        (WHOLE_FIT, row, QUIET, runs),
+        (WHOLE_FIT, row, QUIET, 2 * runs),
         (WHOLE_FIT, far_row, SHIPPED, runs // 2),
-        (WHOLE_FIT, far_row, UNCLIPPED, runs // 2),
+        (WHOLE_FIT, far_row, UNCLIPPED, runs),
         (WHOLE_FIT, person, SHIPPED, runs // 2),
         (WHOLE_FIT, person, NO_PERSONS, runs // 2),
     ]

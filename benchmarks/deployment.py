@@ -1,8 +1,9 @@
 """Seconds per round of a study, beside the same fit on a plain `flwr run` deployment.
 
 The fit is the paper's Model 1 with 20,000 rows and 500 columns, with secure noise, masks, a record
-and the sites' ledgers. The study runs before and after the plain deployment, and never beside it.
-Each run's first round is left out, because it starts the app and parses the files.
+and the sites' ledgers. The study runs before and after the plain deployment, and never beside it, so
+the gap between its two rows shows how far the machine's load drifted. The greeting is left out,
+because it starts the app and parses the files.
 """
 
 import argparse
@@ -15,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from common import print_table
 
 from dpqr_torch.cli import main as dpqr
 from dpqr_torch.simulation.designs import demo_table
@@ -78,12 +80,16 @@ def main() -> None:
             rows = table.rows(table.info.columns)
             pd.DataFrame(rows.x, columns=table.info.columns).assign(y=rows.y).to_csv(path, index=False)
         before, plain = study_rounds(folder / "before", files), plain_rounds(folder / "plain", files)
-        seconds = {"`dpqr fit --study`": before + study_rounds(folder / "after", files), "`flwr run`": plain}
+        after = study_rounds(folder / "after", files)
 
-    print("| deployment | rounds | seconds a round | sd | over plain |\n| --- | --- | --- | --- | --- |")
-    for label, times in seconds.items():
-        mean = np.mean(times)
-        print(f"| {label} | {len(times)} | {mean:.1f} | {np.std(times):.1f} | {mean / np.mean(plain):.2f} |")
+    seconds = {"study, before": before, "`flwr run`": plain, "study, after": after, "study, both": before + after}
+    print_table(
+        ["deployment", "rounds", "seconds a round", "sd", "over plain"],
+        (
+            [label, len(each), f"{np.mean(each):.1f}", f"{np.std(each):.1f}", f"{np.mean(each) / np.mean(plain):.2f}"]
+            for label, each in seconds.items()
+        ),
+    )
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ class Terms:
         attempt: An id that is new each time the server starts or resumes the run.
         history: A digest of the releases before this round, in which two copies of a record would differ.
         masked: Whether the sites hide their sums under masks.
-        by_site: Whether some statistics will be about single sites, which masks cannot hide.
+        by_site: Whether some statistics may be about single sites, which masks cannot hide.
         asker, question: Who runs it and with what settings, in words for the site's log.
     """
 
@@ -118,8 +118,8 @@ class Consent:
             raise InputError("a run without masks is refused by this site's rules. Masks need three sites or more")
         if self.require_masks and terms.by_site and not self.allow_site_sums:
             raise InputError(
-                "site effects, and the intervals of the paper's method, show the coordinator some of this site's own "
-                "sums. That is refused, because the site requires masks and lacks allow-site-sums=true"
+                "the run may show the coordinator some of this site's own sums, and the site requires masks and lacks "
+                "allow-site-sums=true. Leave out site effects, and for intervals use method pursuit, bootstrap m-grad"
             )
         if self.person_column is not None and folded(person_column(terms.schema) or "") != folded(self.person_column):
             raise InputError(

@@ -70,9 +70,9 @@ def rehearse(queries: Sequence[Statistic], columns: int, site: str) -> None:
     raise InputError("the request's statistics do not fit this site's table")
 
 
-def tells_sites_apart(queries: Sequence[Statistic]) -> bool:
-    """Say whether these name a site, so that their total over all sites can hold that site's own sums."""
-    return any(name in ("names", "site") and value is not None for _, name, value in _fields(queries))
+def singles_out(queries: Sequence[Statistic], site: str) -> bool:
+    """Say whether these name the site, so that their total over all sites can show its own sums."""
+    return any(name == "names" or (name in ("site", "lead") and value == site) for _, name, value in _fields(queries))
 
 
 def answer(queries: Sequence[Statistic], rows: Rows) -> Floats:

@@ -190,8 +190,7 @@ class DPQRStrategy(Strategy):
         self._terms = terms = Terms(
             record.run if record else new_run_id(), self._sites, settings.schema, seeded, private, resumed,
             attempt=new_run_id(), masked=self._mask and private and self._sites >= FEWEST_SITES,
-            asker=_user(), question=_question(settings),
-            by_site=settings.site_effects or (settings.method == "paper" and settings.infers),
+            asker=_user(), question=_question(settings), by_site=_by_site(settings),
         )  # fmt: skip
         if record is not None and record.finished:  # it needs only closing, whatever has become of the rows
             self._names, self._coordinator = {}, RecordedCoordinator(settings, record.roster, record)
@@ -259,6 +258,11 @@ def _user() -> str:
         return getpass.getuser()
     except (KeyError, OSError):  # a container's user may have no name
         return ""
+
+
+def _by_site(settings: Settings) -> bool:
+    """Say whether a run may ask about single sites. Two forms of inference give the largest site a part of its own."""
+    return settings.site_effects or (settings.infers and (settings.method == "paper" or settings.bootstrap != "m-grad"))
 
 
 def _question(settings: Settings) -> str:

@@ -86,9 +86,9 @@ class _Visit:
             raise InputError("the request's columns are not this site's")
         if terms.cost is not None and terms.cost.unit != (unit := self._unit(table)):
             raise InputError(f"the run's cost must be stated for each {unit}")
-        if by_site := wire.tells_sites_apart(request.queries):
-            self.consent.check(replace(terms, by_site=True))
         wire.rehearse(request.queries, len(own), table.info.name)
+        if by_site := wire.singles_out(request.queries, table.info.name):
+            self.consent.check(replace(terms, by_site=True))
         partners = [] if request.ring is None else self._partners(request.ring, table)
         rho_left = self._admit(digest, request.text, partners)
         sums = wire.answer(request.queries, table.rows(request.columns))

@@ -142,19 +142,21 @@ def test_sites_must_agree_on_persons(designed):
     "settings",
     [
         {"site_effects": True},
+        {"inference": "all"},
         {"method": "paper", "inference": "all", "paper_options": PaperOptions(outer_steps=1, inner_steps=1)},
     ],
 )
 def test_a_site_that_requires_masks_must_consent_to_sums_by_site(trio, settings):
-    trio.configs["south"]["require-masks"] = True
-    with pytest.raises(InputError, match=r"site 'south': .*lacks allow-site-sums"):
+    trio.configs["north"]["require-masks"] = True  # the first of the largest sites
+    with pytest.raises(InputError, match=r"site 'north': .*lacks allow-site-sums"):
         trio.fit(epsilon=10, **settings)
     assert trio.charges() == [0, 0, 0]
-    trio.fit(epsilon=10, inference="all")
-    assert "BY SITE" not in trio.log("south").split("lacks allow-site-sums")[1]
-    trio.configs["south"]["allow-site-sums"] = True
+    trio.fit(epsilon=10, inference="all", bootstrap="m-grad")
+    assert "BY SITE" not in trio.log("north").split("lacks allow-site-sums")[1]
+    trio.configs["north"]["allow-site-sums"] = True
     trio.fit(epsilon=10, **settings)
-    assert "SOME BY SITE, masked with" in trio.log("south")
+    assert "SOME BY SITE, masked with" in trio.log("north")
+    assert ("SOME BY SITE" in trio.log("south")) == ("site_effects" in settings)
 
 
 def test_sums_by_site_that_were_not_announced_are_refused(trio):

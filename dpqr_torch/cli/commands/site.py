@@ -27,7 +27,7 @@ def register(commands: Any) -> None:
     add("--ledger", type=Path, metavar="FILE", help="a ledger that other studies of this data share (default: its own)")
     add("--schema", type=Path, metavar="FILE", help="refuse runs with any other schema")
     add("--require-masks", action="store_true", help="refuse runs in which the coordinator would see this site's sums")
-    add("--allow-site-sums", action="store_true", help="despite that, accept the sums that site effects need")
+    add("--allow-site-sums", action="store_true", help="despite that, accept sums by site, as for site effects")
     add("--person-column", metavar="COLUMN", help="refuse runs that do not protect each person named in this column")
     add("--allow-seeded", action="store_true", help="accept runs with a seed, whose noise can be taken off again")
     add = add_step(steps, "trust", _trust, "from now on, mask with the sites of these cards and no others")

@@ -20,9 +20,10 @@ MOST_SITES = 1024
 """That one statistic can name."""
 
 _TYPES = {
-    name: kind
-    for name in statistics.__all__
-    if dataclasses.is_dataclass(kind := getattr(statistics, name))
+    name: getattr(statistics, name)
+    for name, kind in vars(statistics).items()
+    if isinstance(kind, type)
+    and dataclasses.is_dataclass(kind)
     and (issubclass(kind, Statistic) or not issubclass(kind, Reading))  # other readings are for the gate alone
 }
 _MATRICES = {"whitener", "explained", "centres"}

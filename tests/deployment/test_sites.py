@@ -16,8 +16,11 @@ import pytest
 
 from dpqr_torch import InputError, PaperOptions, PrivateQuantileRegressor, RunError
 from dpqr_torch import statistics as s
+from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.privacy.consent import Consent, Terms
 from dpqr_torch.privacy.lasting import Cost
+from dpqr_torch.settings import Settings
+from dpqr_torch.sites import Roster
 from dpqr_torch.statistics import wire
 from dpqr_torch.tables.files import SiteFiles
 from flower_app import DPQRStrategy, make_client_app, messages
@@ -265,7 +268,7 @@ def test_the_log_says_who_asked_for_what_and_what_it_cost(federation):
     federation.fit(quantile=0.9, epsilon=2, inference=["a"], random_state=987654, record=federation.record)
     federation.resend("north", 1, {"run": "other", "asker": "x\n2026 run 1 forged\x1b[2J", "private": False})
     first, charge, *rounds, closed, hostile, refusal = federation.log("north").splitlines()
-    assert f"asked by {getpass.getuser()!r} (2 sites, NOT MASKED, seeded) for response 'y'" in first
+    assert f"asked by {getpass.getuser()!r} (2 sites, NOT MASKED, SUMS BY SITE, seeded) for response 'y'" in first
     assert "quantile 0.9, epsilon 2.0, inference ('a',)" in first
     assert "charged epsilon = 2," in charge
     assert [line.split()[4] for line in rounds] == [f"{number + 2}:" for number in range(len(rounds))]
@@ -314,6 +317,28 @@ def test_a_bad_request_is_refused_before_any_charge(federation, terms, fields, t
     assert text in error.reason
     assert federation.charges()[0] == 0
     assert federation.resend("north", 2).has_content()
+
+
+@pytest.mark.parametrize(
+    ("columns", "settings"),
+    [
+        (0, {"quantile": 0.99, "site_effects": True}),
+        (1, {"inference": "all", "site_effects": True, "contrasts": {"sum": {"intercept": 1, "x0": 1}}}),
+        (1, {"inference": "all", "method": "paper", "paper_options": PaperOptions(outer_steps=1, inner_steps=1)}),
+        (150, {"inference": "all", "quantile": [0.5, 0.7], "max_nonzero": 2}),
+    ],
+)
+def test_a_site_accepts_whatever_the_protocol_asks(columns, settings):
+    """A refusal would come in mid-run, when the budget is spent."""
+    rng, names = np.random.default_rng(0), tuple(f"x{column}" for column in range(columns))
+    x = rng.normal(size=(8000, columns))
+    rows = s.Rows(x, (2 * x[:, :2].sum(1) + rng.normal(size=8000)).round(1)).held_by(["a", "b"], np.arange(8000) % 2)
+    run = Coordinator(Settings(epsilon=2, random_state=0, **settings), Roster({"a": 4000, "b": 4000}, names))
+    terms = Terms("run", 2, None, True, True)
+    while run.result is None:
+        queries = messages.read_request(messages.request(terms, names, run.queries), terms).queries
+        wire.rehearse(queries, columns, "a")
+        run.receive_total(wire.answer(queries, rows))
 
 
 @pytest.mark.parametrize(("limit", "size"), [("MOST_VALUES", 3), ("MOST_BYTES", 20)])

@@ -10,9 +10,12 @@ import hashlib
 import itertools
 import re
 import threading
+import time
+from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -24,7 +27,7 @@ from flwr.app import Context, Message
 from flwr.cli.build import build_fab_from_files
 from flwr.common.constant import SubStatus
 from flwr.common.serde import run_from_proto
-from flwr.proto import control_pb2, fab_pb2, fleet_pb2, runtime_pb2
+from flwr.proto import control_pb2, fab_pb2, fleet_pb2, message_pb2, runtime_pb2
 from flwr.serverapp import Grid
 from flwr.supercore.constant import FLEET_HTTP_PUBLIC_KEY_HEADER, NodeStatus, TaskType
 from flwr.supercore.control.control_http_client import ControlHttpClient
@@ -45,6 +48,12 @@ FLEET_PATHS = frozenset(cast(Any, route).path for route in fleet_router.routes)
 PULL_PATH, PUSH_PATH, UPLOAD_PATH = (f"/v1/fleet/{name}" for name in ("pull-messages", "push-messages", "push-object"))
 KEY_HEADER = FLEET_HTTP_PUBLIC_KEY_HEADER
 HEARTBEAT_SECONDS = 10.0  # Flower gives a task up after 60 without one
+_CLIENT_TASKS = TaskType.CLIENT_APP, TaskType.AGENT_APP
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.03, 0.5  # between looks for the content of a message that is still arriving
+
+
+class _Abandoned(Exception):
+    """The content of a task's message will never arrive."""
 
 
 class Tasks:
@@ -52,14 +61,16 @@ class Tasks:
 
     def __init__(self, address: str, secret: bytes, certificate: bytes | None = None) -> None:
         self._address, self._certificate = address, certificate
+        self._taken: deque[str] = deque()  # the tokens of tasks that wait their turn
         methods = ["/flwr.proto.Runtime/AcquireTask"]
         self._client = self._connect(SuperExecAuthHttpInterceptor(master_secret=secret, protected_methods=methods))
 
     def answer_one(self, app: Callable[[Message, Context], Message]) -> bool:
         """Answer a SuperNode's next message with `app`, and say if there was one. The submitted app is dropped."""
-        if (token := self._acquire(TaskType.CLIENT_APP, TaskType.AGENT_APP).token) == "":
+        if not (token := self._taken.popleft() if self._taken else self._acquire(*_CLIENT_TASKS).token):
             return False
-        with self._holding(token) as client:
+        with suppress(_Abandoned), self._holding(token) as client:
+            vars(client)["PullObject"] = partial(self._await_object, client.PullObject, threading.Event())
             message, context, _, _ = pull_task_input(client)
             push_message(client, app(message, context), context)
         return True
@@ -78,6 +89,26 @@ class Tasks:
             grid = _EnrolledGrid(client, task.token, identities)
             grid.set_run(run_from_proto(given.run))
             yield grid
+
+    def _await_object(
+        self, pull: Callable[[Any], message_pb2.PullObjectResponse], overtaken: threading.Event, request: Any
+    ) -> message_pb2.PullObjectResponse:
+        """Wait for a piece of a message, unless the SuperNode has gone on to the next message without it.
+
+        It does so when a run ends in mid-download, and leaves the task. Flower would wait for over an hour.
+        """
+        pause = _SHORTEST_PAUSE
+        while True:
+            last_look, response = overtaken.is_set(), pull(request)
+            if response.object_available or not response.object_found:
+                return response
+            if last_look:
+                raise _Abandoned
+            if token := self._acquire(*_CLIENT_TASKS).token:
+                self._taken.append(token)
+                overtaken.set()
+            time.sleep(pause)
+            pause = min(1.5 * pause, _LONGEST_PAUSE)
 
     def _acquire(self, *kinds: str) -> runtime_pb2.AcquireTaskResponse:
         return self._client.AcquireTask(runtime_pb2.AcquireTaskRequest(supported_task_types=kinds))

@@ -7,13 +7,13 @@ from pathlib import Path
 import pytest
 import uvicorn
 from deployment.watching import wait_until
-from flwr.app import Context, Message, RecordDict
+from flwr.app import ConfigRecord, Context, Message, RecordDict
 from flwr.supercore.fab import Fab
+from flwr.supercore.inflatable.inflatable_object import get_all_nested_objects, get_object_tree
 from flwr.supercore.object_store import ObjectStoreFactory
 from flwr.supercore.run import Run
 from flwr.supernode.main import create_app
 from flwr.supernode.nodestate import NodeStateFactory
-from flwr.supernode.start_client_internal import _insert_message
 
 from dpqr_torch import InputError
 from dpqr_torch.cli import main
@@ -127,16 +127,37 @@ def test_a_stored_invitation_and_card_open():
     assert Card.load(STORED / "card-v1.toml").study == invitation.fingerprint
 
 
-def test_a_long_task_sends_heartbeats(in_process, monkeypatch):
-    """Against a SuperNode's own task server."""
-    factory, port, beats = NodeStateFactory(ObjectStoreFactory()), free_port(), []
-    state, run = factory.state(), Run.create_empty(1)
-    run.fab_hash = state.store_fab(Fab("", b"no app", {}))
-    state.set_node_id(1)
+@pytest.fixture
+def node(in_process):
+    """Return a SuperNode's state, and the tasks of its own task server."""
+    factory, port = NodeStateFactory(ObjectStoreFactory()), free_port()
+    (state := factory.state()).set_node_id(1)
+    server = uvicorn.Server(uvicorn.Config(create_app(factory, b"secret"), "127.0.0.1", port, log_config=None))
+    thread = threading.Thread(target=server.run)
+    thread.start()
+    wait_until(lambda: server.started)
+    yield state, internals.Tasks(f"127.0.0.1:{port}", b"secret")
+    server.should_exit = True
+    thread.join()
+
+
+def announce(state, number):
+    """Give the node a message of a new run, as it does on hearing of one. Return what completes the download."""
+    run, message = Run.create_empty(number), Message(RecordDict({"n": ConfigRecord({"n": number})}), 1, "train")
+    run.fab_hash, run.series_id = state.store_fab(Fab("", b"no app", {})), number
+    message.metadata.__dict__["_run_id"] = number
+    message.metadata.__dict__["_message_id"] = message.object_id
     state.store_run(run)
-    state.set_run_series_context(run.series_id, Context(1, 1, {}, RecordDict(), {}))
-    state.create_task(task_type="flwr-clientapp", run_id=1, fab_hash=run.fab_hash)
-    _insert_message(Message(RecordDict(), 1, "train"), state, state.object_store)
+    state.set_run_series_context(number, Context(number, 1, {}, RecordDict(), {}, series_id=number))
+    state.object_store.preregister(number, get_object_tree(message))
+    state.store_message(message)
+    state.create_task(task_type="flwr-clientapp", run_id=number, fab_hash=run.fab_hash)
+    return lambda: [state.object_store.put(name, it.deflate()) for name, it in get_all_nested_objects(message).items()]
+
+
+def test_a_long_task_sends_heartbeats(node, monkeypatch):
+    (state, tasks), beats = node, []
+    announce(state, 1)()
     acknowledge = state.acknowledge_task_heartbeat
     monkeypatch.setattr(state, "acknowledge_task_heartbeat", lambda task: beats.append(acknowledge(task)) or True)
     monkeypatch.setattr(internals, "HEARTBEAT_SECONDS", 0.05)
@@ -145,14 +166,23 @@ def test_a_long_task_sends_heartbeats(in_process, monkeypatch):
         wait_until(lambda: beats.count(True) >= 3)
         return Message(RecordDict(), reply_to=message)
 
-    server = uvicorn.Server(uvicorn.Config(create_app(factory, b"secret"), "127.0.0.1", port, log_config=None))
-    thread = threading.Thread(target=server.run)
-    thread.start()
-    try:
-        wait_until(lambda: server.started)
-        tasks = internals.Tasks(f"127.0.0.1:{port}", b"secret")
-        assert [tasks.answer_one(slow), tasks.answer_one(slow)] == [True, False]
-    finally:
-        server.should_exit = True
-        thread.join()
+    assert [tasks.answer_one(slow), tasks.answer_one(slow)] == [True, False]
     assert len(state.get_messages_legacy(is_reply=True)) == 1
+
+
+def test_the_worker_waits_for_a_slow_download_and_gives_up_one_that_was_abandoned(node):
+    (state, tasks), answered = node, []
+
+    def note(message, context):
+        answered.append(message.content["n"]["n"])
+        return Message(RecordDict(), reply_to=message)
+
+    threading.Timer(0.5, announce(state, 1)).start()
+    assert tasks.answer_one(note)
+    announce(state, 2)  # its run ends, so its content never comes
+    worker = threading.Thread(target=lambda: [tasks.answer_one(note) for _ in range(2)], daemon=True)
+    worker.start()
+    wait_until(lambda: not state.get_tasks(statuses=["pending"]))
+    announce(state, 3)()
+    worker.join(60)
+    assert answered == [1, 3]

@@ -108,6 +108,7 @@ def test_a_run_outlives_a_killed_worker_node_and_coordinator_and_gives_the_local
         (process,) = (member for member in trial.family(site) if part in member.cmdline())
         process.kill()
     trial.fit_until("round 4 is done")
+    wait_until(lambda: "round 5:" in (trial.folder / "west" / "requests.log").read_text())
     trial.commands["fit"].kill()
     trial.commands["fit"].wait(PATIENCE)
     trial.start("fit", *fit)

@@ -25,6 +25,7 @@ WINDOW_BIAS = 0.1
 ALIGNMENT = 0.3
 """The correlation that is allowed for between a target's direction and the effects outside the block."""
 
+_LEAK = 3.0  # the fit and the directions are off together, where rows reach far, so their errors do not average out
 _UNEVEN_CENTRES = 0.05  # the variance by which a site's centre differs from the one that weighs rows by their density
 
 
@@ -72,7 +73,7 @@ class Allowances:
     def leak(self, directions: Floats, corrected: int) -> Floats:
         """Allow for the errors in the coordinates that are not `corrected`, which get in through those of the direction."""
         others = max(1 - corrected / len(self.fit.gram), 0)
-        return others * self.astray * ((directions @ self.hessian.colour) ** 2 @ self.hessian.doubt.sum(1))
+        return _LEAK * others * self.astray * ((directions @ self.hessian.colour) ** 2 @ self.hessian.doubt.sum(1))
 
     def omission(self, directions: Floats, omitted: float) -> Floats:
         """Allow for effects outside the block, whose root mean square is `omitted`."""

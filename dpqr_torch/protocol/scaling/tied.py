@@ -17,7 +17,7 @@ from dpqr_torch.statistics.rows import Flags, Floats
 
 _RATIO = 3.0  # of the shells' distances. One shell is centred on 1, where a dummy's other value lies.
 _FIRST_LOOK = 30  # its resolution, which shows a dummy that is set in a sixth of the rows
-_FALSE_ALARMS = 1e-3  # the chance that noise shows at one look: in the shell at 1, and in any other
+_FALSE_ALARMS = 1e-3, 1e-5  # the chance that noise shows at one look: at 1, and elsewhere, where it ruins the scale
 _PATIENCE = 12  # of many columns, one may take this small a part of the purse at a look
 _NEARBY = 2.6  # noise deviations at which a shell counts, beside one that has shown
 
@@ -26,7 +26,7 @@ def measure_tied(study: Study, around: Around, purse: Purse) -> Shape:
     edges, count = around.seen.grid.edges, len(around.which)
     low, high = (math.log(edge, _RATIO) for edge in (edges[edges > 1e-40][0], edges[-1]))
     sizes = _RATIO ** np.arange(math.ceil(low), math.floor(high) + 1.0)  # the first and the last have no end
-    bar = -ndtri(_FALSE_ALARMS / np.where(sizes == 1, 1, 2 * len(sizes)))
+    bar = -ndtri(np.where(sizes == 1, _FALSE_ALARMS[0], _FALSE_ALARMS[1] / (2 * len(sizes))))
 
     shares, sd = np.zeros((count, 2, len(sizes))), np.full((count, 1, 1), np.inf)
     unseen, share = np.arange(count), study.share_for(_FIRST_LOOK, count, most=purse.left / 3)

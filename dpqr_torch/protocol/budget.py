@@ -7,7 +7,7 @@ part gets what is left. "At most" marks a step that buys the resolution it needs
 # fmt: off
 # Of the whole run.
 WEIGHTS = 0.05          # at most: the bound on survey weights, and what the rows count for
-RESPONSE = 0.10         # at most: the response's median and spread
+RESPONSE = 0.07         # at most: the response's median and spread
 RESPONSE_ALONE = 0.45   # the same, when no column can enter
 SCREENING = 0.03        # at most: which columns are mostly missing, or crowd into one cell of the grid
 SCALING = 0.16          # at most: the centres and scales of columns that enter without selection
@@ -25,11 +25,11 @@ GROWING = 0.75          # the stages that select; half of this from the median's
 
 # Of one stage.
 SELECTING = 0.45        # picking columns, and of that:
-BALANCE = 0.18          #   the share of rows below the fit, for each pick
-PICKED_SCORES = 0.14    #   the picks' own scores
+BALANCE = 0.10          #   the share of rows below the fit, for each pick
+PICKED_SCORES = 0.16    #   the picks' own scores
 DESCRIBING = 0.38       # at most: the picks' centres and scales
 CHECK = 0.07            # at most: the size of the step before, and the density where it ended
-GRAM = 0.17             # of what those leave
+GRAM = 0.22             # of what those leave
 
 # Of a run of Newton steps.
 GRAM_NEW = 0.30         # the Gram matrix of columns that have had no step
@@ -42,7 +42,7 @@ LAST_CHECK = 0.02       # at most: the size of the last step
 
 # Of one Newton step.
 SEARCH = 0.07           # at most: the size of the step before
-WINDOW = 0.10           # at most: the residuals' density
+WINDOW = 0.12           # at most: the residuals' density
 
 # Of inference. Pairs are for a block of few columns, and of as many as the budget allows.
 SPARSE_FIT = 0.30       # the sparse fit, when the block cannot be every column

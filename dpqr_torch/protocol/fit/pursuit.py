@@ -28,9 +28,9 @@ SLOPE_TAIL, SLOPE_ROWS = 45, 25
 _TAIL = 0.35  # levels beyond this start from the median's fit, whose signal is several times stronger
 _TAIL_DRIFT = 0.1  # how far a tail's coefficients are expected to be from the median's, in deviations of the residuals
 _SHIFT_RESOLUTION = 25  # for the rows of the tail
-_POWER_FOR_ONE_PICK = 90  # a stage picks the square root of the power over this
+_POWER_FOR_ONE_PICK = 100  # a stage picks the square root of the power over this
 _SCANT_POWER = 500  # below this, an empty stage says little, and one more is allowed
-_GROWING_STRICTNESS = 0.4  # a column that is dropped by mistake costs a pick, so few are
+_GROWING_STRICTNESS = 0.3  # a column that is dropped by mistake costs a pick, so few are
 _LEAP = 0.8  # of the move that a pick's own score suggests, which ignores the other columns
 _ALIKE = 0.3  # the expected correlation of two picks, which share that move
 
@@ -105,8 +105,8 @@ class Pursuit:
         study, end = self.study, self.study.gate.round + 2 * stages
         power = study.resolution(purse.size / budget.GROWING) * 0.5 / score_bound(quantile)
         enough = 2.5 * self.cut.most / max(stages, 1) + 2  # so that the stages can fill the model twice over
-        picks = int(np.clip(round(math.sqrt(power / _POWER_FOR_ONE_PICK * 5 / max(stages, 3))), 1, enough))
-        misses = 0
+        most_picks = int(np.clip(round(math.sqrt(power / _POWER_FOR_ONE_PICK * 5 / max(stages, 3))), 1, enough))
+        misses, picks = 0, most_picks
         while misses < 2 + (power < _SCANT_POWER) and (left := (end - study.gate.round) // 2) > 0:
             if not len(among := np.setdiff1d(self.candidates, fit.predictor.columns)):
                 break
@@ -127,7 +127,9 @@ class Pursuit:
             ]
             fit = yield from newton_step(study, fit, quantile, Step(radius, rest.empty(), *parts))
             fit, clear = threshold(study, fit, quantile, replace(self.cut, strictness=_GROWING_STRICTNESS))
-            misses = 0 if np.isin(picked.columns, clear).any() else misses + 1
+            # Fewer picks are sharper, so a stage makes only one more than the last one needed.
+            found = int(np.isin(picked.columns, clear).sum())
+            misses, picks = 0 if found else misses + 1, most_picks if found >= picks else min(found + 1, picks - 1) or 1
         return fit
 
     def _radius(self, fit: WorkingFit, quantile: float, purse: Purse) -> float:

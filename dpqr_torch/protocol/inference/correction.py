@@ -36,6 +36,7 @@ _HOLLOW = 0.25  # of the expected curvature: a direction with less is one in whi
 _TANGLED = 10  # the variance inflation from which that is put down to the other columns
 _SATURATED = 1.5  # the bend from which a rare coordinate's rows may all lie on one side of the fit
 _RELIANCE = 0.2  # the share of a target's noise that such coordinates may bring
+_MOST_CLIPPING = 1.5  # times the rest of the variance: an interval that clipping widens by more is withheld
 _MOST_CENTRING = 0.4  # the largest share of a direction's variance that may be the noise in the sites' centres
 
 
@@ -147,7 +148,8 @@ class Correction:
             released.value / study.units,
         )
         clipping = loadings**2 @ frame.clipping**2
-        reasons = self._reasons(frame, loadings, slope, shaky, too_far, centring, clipping > found.std_error**2)
+        clipped = clipping > _MOST_CLIPPING * found.std_error**2
+        reasons = self._reasons(frame, loadings, slope, shaky, too_far, centring, clipped)
         unmended = np.eye(len(fit.gram)) - self._slope * inverse @ basis @ self.precision.hessian.matrix
         error = (inverse * noise) @ inverse.T + unmended @ fit.error @ unmended.T
         kept = replace(corrected, error=error) if bend <= estimates.LONGEST_STEP else fit

@@ -38,3 +38,12 @@ def print_table(header: Sequence, rows: Iterable[Sequence]) -> None:
     for row in [header, ["---"] * len(header), *rows]:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
+
+
+def coverage(error: np.ndarray, std_error: np.ndarray) -> list[str]:
+    """Score 95% intervals, studies by terms: the share of those given that cover, the share of studies
+    in which the worst term is missed, and the share that is given."""
+    given = np.isfinite(std_error)
+    missed = given & (abs(error) > 1.959964 * std_error)
+    covered = f"{1 - missed.sum() / given.sum():.1%}" if given.any() else "-"
+    return [covered, f"{missed.mean(0).max():.1%}", f"{given.mean():.0%}"]

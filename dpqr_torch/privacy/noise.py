@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, Protocol
 
@@ -12,6 +13,8 @@ from dpqr_torch.statistics.rows import Floats, Indices
 
 _GRID_BITS = 64
 """OpenDP rounds to a grid, here about 2^-64 of the noise scale. The gate's margin covers that."""
+
+_UNLIKELY = 4  # in noise scales below the best score
 
 
 class Noise(Protocol):
@@ -43,12 +46,36 @@ class SecureNoise:
         return self._add(self._make.make_laplace, self._l1, values, scale)
 
     def top(self, scores: Floats, count: int, scale: float) -> Indices:
-        pick = self._make.make_noisy_top_k(self._vectors(), self._linf, self._zcdp, count, scale)
-        return np.array([pick(np.ascontiguousarray(row)) for row in scores], np.intp)
+        pick = self._make.make_noisy_top_k(self._vectors(), self._linf, self._zcdp, 1, scale)
+        picks = np.zeros((len(scores), count), np.intp)
+        for row, picked in zip(scores, picks, strict=True):
+            left = np.arange(len(row))
+            for turn in range(count):  # the k largest after Gumbel noise have the law of k picks in turn
+                best = _one_pick(pick, row[left], scale)
+                picked[turn], left = left[best], np.delete(left, best)
+        return picks
 
     def _add(self, make: Any, metric: Any, values: Floats, scale: float) -> Floats:
         add = make(self._vectors(values.size), metric, scale, k=math.floor(math.log2(scale)) - _GRID_BITS)
         return np.reshape(add(np.ascontiguousarray(values).ravel()), values.shape)
+
+
+def _one_pick(pick: Callable[[Floats], Sequence[int]], scores: Floats, scale: float) -> int:
+    """Pick a position with a chance in proportion to exp(score / scale).
+
+    The sampler's time grows with its candidates, so the unlikely ones go in as one, with their
+    total chance. If that one is drawn, the pick is repeated among them. The law is unchanged.
+    """
+    among = np.arange(len(scores))
+    while True:
+        top = scores[among].max()
+        likely = scores[among] >= top - _UNLIKELY * scale
+        candidates, rest = scores[among[likely]] - top, scores[among[~likely]] - top
+        if len(rest):
+            candidates = np.r_[candidates, rest.max() + scale * np.log(np.exp((rest - rest.max()) / scale).sum())]
+        if (drawn := pick(candidates)[0]) < likely.sum():
+            return int(among[likely][drawn])
+        among = among[~likely]
 
 
 class SeededNoise:

@@ -13,7 +13,8 @@ SCREENING = 0.03        # at most: which columns are mostly missing, or crowd in
 SCALING = 0.16          # at most: the centres and scales of columns that enter without selection
 CONSTANT = 0.04         # at most: the best constant, which each level must beat
 QUALITY = 0.03          # at most: how much better than that constant the fit is
-SITES = 0.05            # the sites' first levels and centres
+FIRST_LEVELS = 0.10     # at most: the sites' first levels
+SITE_SIZES = 0.01       # and what their rows count for
 PAPER_START = 0.5       # with method="paper", all that comes before Algorithm 2
 PAPER_GIVEN_START = 0.1 # the same, when its start and the scales are given
 PAPER_INFERENCE = 0.55  # and its inference, which comes off first
@@ -21,19 +22,19 @@ PAPER_INFERENCE = 0.55  # and its inference, which comes off first
 # Of the sparse fit.
 MEDIAN = 0.5            # the median's fit, from which tail levels start
 SHIFT = 0.12            # at most: moving the intercept to a tail level
-GROWING = 0.75          # the stages that select; half of this from the median's fit on
+GROWING = 0.78          # the stages that select; half of this from the median's fit on
 
 # Of one stage.
-SELECTING = 0.45        # picking columns, and of that:
+SELECTING = 0.48        # picking columns, and of that:
 BALANCE = 0.10          #   the share of rows below the fit, for each pick
 PICKED_SCORES = 0.16    #   the picks' own scores
-DESCRIBING = 0.38       # at most: the picks' centres and scales
+DESCRIBING = 0.42       # at most: the picks' centres and scales
 CHECK = 0.07            # at most: the size of the step before, and the density where it ended
-GRAM = 0.22             # of what those leave
+GRAM = 0.20             # of what those leave
 
 # Of a run of Newton steps.
 GRAM_NEW = 0.30         # the Gram matrix of columns that have had no step
-GRAM_KNOWN = 0.15       # that of columns that have
+GRAM_KNOWN = 0.12       # that of columns that have
 HESSIAN = 0.15          # if that resolves it
 CARRY_HESSIAN = 0.25    # the same before inference, where the directions start from it
 SITE_LEVELS = 0.20      # with site effects
@@ -45,15 +46,15 @@ SEARCH = 0.07           # at most: the size of the step before
 WINDOW = 0.12           # at most: the residuals' density
 
 # Of inference. Pairs are for a block of few columns, and of as many as the budget allows.
-SPARSE_FIT = 0.30       # the sparse fit, when the block cannot be every column
+SPARSE_FIT = 0.27       # the sparse fit, when the block cannot be every column
 TARGET_SCALES = 0.08    # at most: the targets' centres and scales
 NEIGHBOURS = 0.07       # their neighbours, and of that:
 NEIGHBOUR_SCALES = 0.3  #   the neighbours' centres and scales
-WIDE = 0.68             # the targets that do not fit in the block
+WIDE = 0.82             # the targets that do not fit in the block
 WHITENING = 0.06, 0.30  # the block's Gram matrix
 CARRY = 0.16, 0.25      # the steps to the solution on the block
 BLOCK_CENTRES = 0.10    # with site effects, the sites' centres
-BLOCK_LEVELS = 0.12     # and, for each level, their intercepts once more
+BLOCK_LEVELS = 0.30     # at most: for each level, their intercepts once more
 
 # Of one level's inference on the block.
 PRECISION = 0.12        # the Hessian, if that resolves it and the targets are few
@@ -71,7 +72,7 @@ VARIANCE = 0.06
 WIDE_ADJUSTMENT = 0.17  # their regression on the block
 WIDE_LENGTHS = 0.01
 WIDE_CURVATURE = 0.12   # of what those leave
-WIDE_VARIANCE = 0.06
+WIDE_VARIANCE = 0.03
 
 # Of the quality check. The share of responses below the fit gets the rest.
 LOSS_SAVED = 0.55

@@ -16,7 +16,7 @@ from dpqr_torch.protocol.fit.quantiles import tail_of
 from dpqr_torch.protocol.study import Study
 from dpqr_torch.schema import layout_of
 from dpqr_torch.settings import PaperOptions, Settings
-from dpqr_torch.sites import Roster
+from dpqr_torch.sites import Roster, counted
 
 FIT_ROUNDS, INFERENCE_ROUNDS = 14, 7
 """The most rounds for a fit, and how many more inference may take. One more greets the sites."""
@@ -77,7 +77,12 @@ def public_warnings(study: Study, plan: Plan) -> list[str]:
         notes.append(
             f"delta = {ledger.delta:g} is above 1/{ledger.unit}s, which would allow whole rows to be revealed."
         )
-    return notes + too_few(study, plan.settings.levels, f"{study.units} {ledger.unit}s")
+    if len(study.sites) > max(20, study.units / 10):
+        notes.append(
+            "There is a site for every few rows, and the sites' names and sizes are public. For persons, use persons= "
+            "or --person-column. For weights, use sample_weight= or --weight-column."
+        )
+    return notes + too_few(study, plan.settings.levels, counted(study.units, ledger.unit))
 
 
 def too_few(study: Study, levels: Sequence[float], units: str) -> list[str]:
@@ -85,7 +90,8 @@ def too_few(study: Study, levels: Sequence[float], units: str) -> list[str]:
     epsilon, level = study.gate.ledger.epsilon, min(levels, key=tail_of)
     tail = tail_of(level)
     for_tail = max(SLOPE_TAIL / (tail * study.resolution(1, len(levels))), SLOPE_ROWS / (tail * study.size))
-    needed = f"about {math.ceil(study.units * max(_RELIABLE_POWER / study.power, for_tail))} {study.gate.ledger.unit}s"
+    units_needed = study.units * max(_RELIABLE_POWER / study.power, for_tail)
+    needed = f"about {counted(int(float(f'{units_needed * 1.05:.2g}')), study.gate.ledger.unit)}"
     if study.power < _RELIABLE_POWER:
         outcome = "it is a constant at best" if study.power < LEAST_POWER else "it may miss covariates"
         return [f"{units} are too few for epsilon = {epsilon:g}, so {outcome}. This budget needs {needed}."]

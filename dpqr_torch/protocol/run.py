@@ -15,7 +15,7 @@ from dpqr_torch.protocol.fit.paper import PaperFit
 from dpqr_torch.protocol.fit.pursuit import Pursuit
 from dpqr_torch.protocol.fit.quality import assess
 from dpqr_torch.protocol.fit.quantiles import RESOLVED, shift_to, tail_of
-from dpqr_torch.protocol.fit.site_effects import settled
+from dpqr_torch.protocol.fit.site_effects import EMPTY_SITE, settled, share_for_levels
 from dpqr_torch.protocol.fit.thresholding import Cut
 from dpqr_torch.protocol.fit.working import WorkingFit
 from dpqr_torch.protocol.inference.block import affordable_columns
@@ -70,7 +70,7 @@ def run_protocol(study: Study, plan: Plan) -> Rounds[Findings]:
     else:
         start = WorkingFit.start(study, scales, settings.site_effects)
         for_quality = purse.take(study.share_for(_QUALITY_RESOLUTION, len(levels), most=budget.QUALITY * purse.size))
-        if fitting.has_slopes or settings.site_effects or settings.method == "paper":
+        if fitting.has_slopes or fitting.has_sites or settings.method == "paper":
             most = budget.CONSTANT * purse.size / len(levels)
             shares = [purse.take(study.share_for(2.5 * RESOLVED / tail_of(level), most=most)) for level in levels]
         else:
@@ -92,6 +92,8 @@ def run_protocol(study: Study, plan: Plan) -> Rounds[Findings]:
         "missing values, declare them in the schema."
         for column in scales.with_strays
     ]
+    if (sites := fits[0].site_doubt) and (empty := np.array(list(study.sites))[sites.shares < 2 * EMPTY_SITE].tolist()):
+        study.notes.append(f"Hardly any complete row was seen at site {listing(empty)}, so its effect is not known.")
     if lost := [names[column] for column in cut.always if any(column not in fit.predictor.columns for fit in fits)]:
         study.notes.append(f"{listing(lost)} could not be kept in the model: too few rows vary for this budget.")
     return in_data_units(settings, fits, quality, *fitting.intervals(fits), scales.centre[:-1])
@@ -134,13 +136,16 @@ class _Fitting:
     def __post_init__(self) -> None:
         self.everything = _adjusts_for_all(self.plan, self.study.power) and not np.isnan(self.scales.scale[:-1]).all()
         settings, names = self.plan.settings, self.plan.roster.columns
+        self.has_sites = settings.site_effects and self.study.power >= LEAST_POWER
         levels = settings.levels if self.request else ()
         self.reasons = {level: hopeless(self.study, self.scales, settings, names, level) for level in levels}
 
     def run(self, start: WorkingFit, purse: Purse) -> Rounds[list[WorkingFit]]:
         study, settings, levels = self.study, self.plan.settings, self.plan.settings.levels
         inferred = [level for level, reason in self.reasons.items() if reason is None]
-        start = yield from settled(study, start, 0.5, purse.part(budget.SITES * settings.site_effects), 0)
+        if self.has_sites:
+            for_levels = purse.take(share_for_levels(study, budget.FIRST_LEVELS * purse.size))
+            start = yield from settled(study, start, 0.5, for_levels, purse.part(budget.SITE_SIZES))
         fits: dict[float, WorkingFit] = {}
         if settings.method == "paper":
             fits = dict(zip(levels, (yield from self._printed(start, purse.empty())), strict=True))
@@ -183,7 +188,7 @@ class _Fitting:
     def _sparse(self, start: WorkingFit, share: float, last_round: int) -> Rounds[list[WorkingFit]]:
         study, scales, levels = self.study, self.scales, self.plan.settings.levels
         columns = np.arange(study.columns * (self.has_slopes and self.cut.most > 0))
-        if not len(columns) and start.site_doubt is None:
+        if not len(columns) and not self.has_sites:
             return [start] * len(levels)
         complete = np.prod(scales.present[scales.usable(columns)]) > _MOST_INCOMPLETE
         unselected = _needs_no_selection(len(columns), study.power) and complete

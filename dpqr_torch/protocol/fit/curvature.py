@@ -27,8 +27,8 @@ _MOST_FLOOR = 0.4  # however noisy a whitened matrix is, its eigenvalues are rai
 _SURE = 2.6  # noise deviations at which a thin direction is known not to be empty
 _SINGULAR = 1e-11  # of the largest eigenvalue; the others stay above it, so that rounding cannot matter
 _LEAST_DEVIATION = 0.6  # weights make a rare column look small, and whitening must not push its rows further out
-_CAP = 1.6  # a row loses weight faster once |u|^2 is this many times the radius squared, so an outlier has none
-_LEAST_RADIUS, _RADIUS = 0.62, 0.9  # in typical row lengths: at the least, and where noise equals the sampling error
+_CAP = 1.9  # a row loses weight faster once |u|^2 is this many times the radius squared, so an outlier has none
+_LEAST_RADIUS, _RADIUS = 0.62, 1.05  # in typical row lengths: at the least, and where noise equals the sampling error
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from dpqr_torch.protocol import budget
 from dpqr_torch.protocol.fit.curvature import clipping_radius
 from dpqr_torch.protocol.fit.newton import Step, checked, newton_step, resolves_hessian
+from dpqr_torch.protocol.fit.site_effects import affordable_updates
 from dpqr_torch.protocol.fit.thresholding import Cut, threshold
 from dpqr_torch.protocol.fit.working import WorkingFit
 from dpqr_torch.protocol.study import Purse, Rounds, Study
@@ -70,11 +71,12 @@ class Descent:
         )
 
         sites = fit.site_doubt is not None
+        updates = affordable_updates(study, budget.SITE_LEVELS * purse.size)
         levels = np.bincount([count // 3, 2 * count // 3, count - 1], [1, 1, 3], count)
+        if updates < levels.sum():  # inference releases the levels again after these steps
+            levels = (order == 2 * count // 3) * float(updates >= 1 or not self.carrying)
         levels += study.resolution(purse.size) > _AMPLE * len(study.sites)
-        levels, centres = (
-            spread(levels, sites * budget.SITE_LEVELS),
-            spread(falling * (order < 2), sites * budget.SITE_CENTRES),
-        )
+        levels = spread(levels, sites * budget.SITE_LEVELS)
+        centres = spread(falling * (order < 2), sites * budget.SITE_CENTRES)
         rising = _RISE ** (order * min(1, 6 / count))
         return np.array([rising * purse.empty() / rising.sum(), grams, hessians, levels, centres])

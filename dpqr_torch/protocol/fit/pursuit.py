@@ -28,10 +28,10 @@ SLOPE_TAIL, SLOPE_ROWS = 45, 25
 _TAIL = 0.35  # levels beyond this start from the median's fit, whose signal is several times stronger
 _TAIL_DRIFT = 0.1  # how far a tail's coefficients are expected to be from the median's, in deviations of the residuals
 _SHIFT_RESOLUTION = 25  # for the rows of the tail
-_POWER_FOR_ONE_PICK = 100  # a stage picks the square root of the power over this
+_POWER_FOR_ONE_PICK = 80  # a stage picks the square root of the power over this
 _SCANT_POWER = 500  # below this, an empty stage says little, and one more is allowed
 _GROWING_STRICTNESS = 0.3  # a column that is dropped by mistake costs a pick, so few are
-_LEAP = 0.8  # of the move that a pick's own score suggests, which ignores the other columns
+_LEAP = 0.65  # of the move that a pick's own score suggests, which ignores the other columns
 _ALIKE = 0.3  # the expected correlation of two picks, which share that move
 
 

@@ -63,7 +63,7 @@ def assess(
     kept = 1.0 if saved > 0 or not free else max(0.0, (saved + bowl) / (2 * bowl))  # the lowest point of a parabola
     lost = max(lost, lost_sd)
     gain = min((kept * (saved + bowl) - kept**2 * bowl) / lost, 1.0) * (free > 0)
-    quality = Quality(
-        gain, math.hypot(kept * error, gain * lost_sd) / lost, min(max(quantile - kept * score, 0), 1), kept < 1
-    )
+    # What a shrunk fit gains was not measured: it follows from the parabola.
+    gain_error = math.hypot(kept * error / lost, gain * lost_sd / lost, _MODEL_DOUBT * gain * (kept < 1))
+    quality = Quality(gain, gain_error, min(max(quantile - kept * score, 0), 1), kept < 1)
     return fit.scaled(kept, constant), quality

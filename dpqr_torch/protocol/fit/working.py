@@ -12,11 +12,15 @@ from dpqr_torch.protocol.fit.curvature import Moments
 from dpqr_torch.protocol.scaling.scales import Scales
 from dpqr_torch.protocol.study import Study
 from dpqr_torch.statistics import Predictor, SiteTerms
-from dpqr_torch.statistics.rows import RESPONSE, Floats, Indices
+from dpqr_torch.statistics.rows import RESPONSE, Flags, Floats, Indices
 
 NORMAL_PEAK = 0.4
 """A normal density at its median, times its deviation."""
 
+MOST_CENTRING = 0.4
+"""The largest share of a variance within sites that may be error in the sites' centres."""
+
+_CENTRE_BIAS = 0.1  # in deviations: clipping and shrinkage leave about this in a site's centre
 _SITES_DIFFER = 2.0  # how far a site's level or centre may lie from all sites', in deviations
 
 
@@ -25,17 +29,19 @@ class SiteDoubt:
     """What is left unknown of each site's level, and of its centre in each column.
 
     Attributes:
-        shares: Each site's share of the units.
+        shares: Each site's share of the units, or of the mass where that is clearly another.
         levels, centres: The variances of their errors.
         unlearnt: The fractions of a site's level, and of its centres, that shrinkage has not let through.
-        updates: How often the levels have been released.
+        updates: How often the levels have been learnt anew. A noisy release counts as a fraction.
+        share_error: The deviation of the noise in a share, once they come from a release.
     """
 
     shares: Floats
     levels: Floats
     centres: Floats
     unlearnt: Floats
-    updates: int = 0
+    updates: float = 0.0
+    share_error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -113,6 +119,13 @@ class WorkingFit:
         if self.predictor.sites is None or self.site_doubt is None:
             return 0.0
         return math.sqrt(self.site_doubt.shares @ self.predictor.sites.levels**2)
+
+    @property
+    def varies_within_sites(self) -> Flags:
+        """For each coefficient, whether it can be told from the sites' effects, if there are any."""
+        if (doubt := self.site_doubt) is None:
+            return np.ones(len(self.gram), bool)
+        return doubt.shares @ doubt.centres + _CENTRE_BIAS**2 < MOST_CENTRING * np.diag(self.gram)
 
     @property
     def centre(self) -> Floats:

@@ -17,7 +17,7 @@ from dpqr_torch.privacy.gate import Noisy
 from dpqr_torch.protocol import budget
 from dpqr_torch.protocol.fit.curvature import Moments
 from dpqr_torch.protocol.fit.newton import hessian_cap
-from dpqr_torch.protocol.fit.working import WorkingFit
+from dpqr_torch.protocol.fit.working import MOST_CENTRING, WorkingFit
 from dpqr_torch.protocol.inference import estimates
 from dpqr_torch.protocol.inference.directions import Kernel, Precision, basis_for
 from dpqr_torch.protocol.inference.estimates import Estimates
@@ -37,7 +37,6 @@ _TANGLED = 10  # the variance inflation from which that is put down to the other
 _SATURATED = 1.5  # the bend from which a rare coordinate's rows may all lie on one side of the fit
 _RELIANCE = 0.2  # the share of a target's noise that such coordinates may bring
 _MOST_CLIPPING = 1.5  # times the rest of the variance: an interval that clipping widens by more is withheld
-_MOST_CENTRING = 0.4  # the largest share of a direction's variance that may be the noise in the sites' centres
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,10 @@ class Approach:
 
 @dataclass(frozen=True)
 class Correction:
-    """Corrects the fit's value of each row of `targets`, which are at `positions` among all targets."""
+    """Corrects the fit's value of each row of `targets`, which are at `positions` among all targets.
+
+    `compact` says which of the fit's columns are known to have short tails.
+    """
 
     study: Study
     fit: WorkingFit
@@ -59,6 +61,7 @@ class Correction:
     precision: Precision
     targets: Floats
     positions: Indices
+    compact: Flags
     kernel: str
     names: Sequence[str]
 
@@ -82,7 +85,9 @@ class Correction:
         usual = 2 * max(free, math.sqrt(min(len(directions), len(gram))) + 1)
         basis = basis_for(directions, self.fit.moments.weighting(usual / math.sqrt(len(gram))).whitener)
         bulk = math.sqrt(np.trace(basis @ gram @ basis.T))
-        far_rows = yield from measure_reach(study, self.fit.predictor, basis, max(bulk, free / 4), share)
+        squares = basis[:, 1:] ** 2
+        loose = squares @ ~self.compact / (squares.sum(1) + 1e-300)
+        far_rows = yield from measure_reach(study, self.fit.predictor, basis, loose, max(bulk, free / 4), share)
         loadings = np.linalg.solve(self._slope * basis @ hessian @ basis.T, basis @ self.targets.T).T
         return best_frame(basis, far_rows, bulk, max(free, 1.2 * bulk + 1), self.quantile, noise, loadings, rest)
 
@@ -206,7 +211,7 @@ class Correction:
         )
         reasons = {}
         for at, position in enumerate(self.positions.tolist()):
-            if centring[at] > _MOST_CENTRING:
+            if centring[at] > MOST_CENTRING or self.targets[at, ~fit.varies_within_sites].any():
                 reasons[position] = estimates.WITHIN_SITES
             elif (hollow[at] or shaky[at] > estimates.SHAKY) and inflation[at] > _TANGLED:
                 reasons[position] = estimates.TANGLED

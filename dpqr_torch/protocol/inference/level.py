@@ -8,7 +8,7 @@ import numpy as np
 
 from dpqr_torch.protocol import budget
 from dpqr_torch.protocol.fit.newton import resolves_hessian
-from dpqr_torch.protocol.fit.site_effects import settled
+from dpqr_torch.protocol.fit.site_effects import settled, share_for_levels
 from dpqr_torch.protocol.fit.working import WorkingFit
 from dpqr_torch.protocol.inference import band, estimates
 from dpqr_torch.protocol.inference.block import omitted_effects
@@ -54,12 +54,13 @@ class Level:
         )
         for_hessian = purse.part(budget.LEAD_PRECISION if paper else budget.PRECISION * few)
         for_omission = purse.part(budget.OMISSION * (len(fit.gram) <= study.columns))
+        for_sites = purse.take(share_for_levels(study, budget.BLOCK_LEVELS * purse.size) * self.settings.site_effects)
         precision, tied, omitted, adjustment, fit = yield from together(
             find_precision(study, fit, quantile, kernel, lead, self.sparse, for_hessian),
             has_ties(study, fit, quantile, scales.tied[RESPONSE] > 0, purse.part(budget.TIES)),
             omitted_effects(study, scales, fit, quantile, for_omission),
             adjust(study, scales, fit, quantile, self.wide, for_wide) if len(self.wide) else nothing(),
-            settled(study, fit, quantile, purse.part(budget.BLOCK_LEVELS * self.settings.site_effects), 0),
+            settled(study, fit, quantile, for_sites, 0),
         )
         if tied:
             reasons |= dict.fromkeys([*inside.tolist(), *outside.tolist()], estimates.TIED)
@@ -67,9 +68,8 @@ class Level:
         rows = np.array([self.targets[at].on(fit) for at in inside]).reshape(len(inside), len(fit.gram))
         unsolved = paper & (rows[:, ~precision.solved] != 0).any(1)
         reasons |= dict.fromkeys(inside[unsolved].tolist(), estimates.NO_PRECISION)
-        correction = Correction(
-            study, fit, quantile, precision, rows[~unsolved], inside[~unsolved], kernel, self.request.names
-        )
+        rows, inside, compact = rows[~unsolved], inside[~unsolved], scales.compact[fit.predictor.columns]
+        correction = Correction(study, fit, quantile, precision, rows, inside, compact, kernel, self.request.names)
 
         parts: list[Weighting | Remainders] = [adjustment.remainders] if adjustment else []
         if corrects := not unsolved.all():

@@ -14,7 +14,8 @@ from dpqr_torch.statistics.rows import Flags, Floats
 _RATIO, _SHELLS = 2**0.5, 16  # of one shell's radius to the last one's, and their number
 _ALONE = 4.4  # noise deviations at which a shell counts whatever lies before it: 1 in 200,000 empty ones does
 _SEEN = 3.0  # and at which a shell that follows from those before it is confirmed
-_DECAYS = (0.1, 0.5)  # of the mass from shell to shell: a normal tail's, and one just too heavy to have a variance
+_DECAYS = 0.1, 0.2, 0.5  # of the mass from shell to shell: a normal tail, the heaviest compact one, and one without variance
+_LOOSE = 0.2  # the share of a coordinate's variance in other columns, from which it may be as heavy as they are
 _FLATTENING = 1.25  # a tail is expected to decay this much more slowly than it did one shell before
 _DECAY_DOUBT = 0.9  # how far off, relatively, that may be
 _COHERENCE = 0.7  # the allowance is this fraction of what clipping would cost if all far rows pulled one way
@@ -84,22 +85,26 @@ class Frame:
         return Weighting(self.basis, self.radius * self.factors.max())
 
 
-def measure_reach(study: Study, predictor: Predictor, basis: Floats, nearest: float, share: float) -> Rounds[FarRows]:
+def measure_reach(
+    study: Study, predictor: Predictor, basis: Floats, loose: Floats, nearest: float, share: float
+) -> Rounds[FarRows]:
     """Read the shells outwards from `nearest`, each weighed against what those before it suggest.
 
     So a tail that is too thin to see is extrapolated, and is not taken to end where the noise begins.
+    It may be heavy as far as a coordinate is `loose`: made of columns that are not known to be compact.
     """
     radii = nearest * _RATIO ** np.arange(_SHELLS)
     statistic = Reach(predictor, Weighting(basis, math.inf), radii)
     yield [statistic]
     released, sd = study.gate.gaussian(statistic, share, "how far the rows reach")
-    mass, sd, decay = released.clip(0), sd + 1e-9, np.full(len(basis), _DECAYS[1])
+    heaviest = np.interp(loose, [0, _LOOSE], _DECAYS[1:])
+    mass, sd, decay = released.clip(0), sd + 1e-9, np.full(len(basis), _DECAYS[2])
     for shell in range(1, _SHELLS):
         expected, measured = decay * mass[shell - 1], released[shell]
         doubt = (_DECAY_DOUBT * expected) ** 2
         pooled = expected + (measured - expected) * doubt / (doubt + sd**2)
         mass[shell] = np.where(measured > _ALONE * sd, measured, pooled.clip(0))
-        decay = np.clip(_FLATTENING * mass[shell] / np.maximum(mass[shell - 1], 1e-9), *_DECAYS)
+        decay = np.clip(_FLATTENING * mass[shell] / np.maximum(mass[shell - 1], 1e-9), _DECAYS[0], heaviest)
     return FarRows(radii[:, None] * math.sqrt(_RATIO), mass, released > _SEEN * sd)
 
 

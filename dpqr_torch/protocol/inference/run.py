@@ -35,7 +35,7 @@ from dpqr_torch.statistics.rows import RESPONSE, Indices
 
 _LEAST_POWER = 200  # for each level; with less, no standard error can be measured
 _PARTIAL_BLOCK = 0.2  # of the affordable columns: a block that cannot be all of them is kept small, for short intervals
-_MIXED = 300  # the variance inflation from which a coefficient is taken to be arbitrary
+_MIXED = 50  # the variance inflation from which a coefficient is taken to be arbitrary
 _MIXED_STRICTNESS = 5  # for such a coefficient, which wanders further than its known error says
 
 
@@ -150,7 +150,7 @@ class Inference:
     ) -> WorkingFit:
         """Keep the support. Of columns that are mixes of each other, whose coefficients are arbitrary, some go."""
         fit, _ = threshold(self.study, fit, quantile, Cut(len(support), math.inf, support))
-        distinct = fit.predictor.columns[np.diag(np.linalg.inv(fit.gram))[1:] < _MIXED]
+        distinct = fit.predictor.columns[((np.diag(np.linalg.inv(fit.gram)) < _MIXED) & fit.varies_within_sites)[1:]]
         given = [j for at in np.flatnonzero(np.isfinite(intervals.std_error)) for j in targets[at].slopes]
         staying = np.r_[distinct, self.cut.always, np.array(given, np.intp)]
         return threshold(self.study, fit, quantile, Cut(len(support), _MIXED_STRICTNESS, staying))[0]

@@ -95,5 +95,6 @@ class Allowances:
         chance = (centres + _UNEVEN_CENTRES * within[:, None]) @ (doubt.shares**2 * doubt.levels)
         shrunk = (doubt.shares @ doubt.unlearnt.prod(0) * fit.site_spread) ** 2 * np.sum(directions[:, 1:] ** 2, axis=1)
         # Each update of the levels leaves that share of a slope unlearnt.
-        lagging = centring.clip(0, 1) ** (doubt.updates - 1) * (targets[:, 1:] @ fit.predictor.coefficients[1:])
-        return centring, slope**2 * (chance + shrunk) + lagging**2
+        lagging = centring.clip(0, 1) ** doubt.updates * (targets[:, 1:] @ fit.predictor.coefficients[1:])
+        averaging = (targets[:, 0] * doubt.share_error * fit.site_spread) ** 2 * len(doubt.shares)
+        return centring, slope**2 * (chance + shrunk) + lagging**2 + averaging

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from dpqr_torch.statistics import Histograms, Shares
-from dpqr_torch.statistics.rows import Floats, Indices
+from dpqr_torch.statistics.rows import Flags, Floats, Indices
 
 STRAY, STRAY_DEVIATIONS = 24, 5
 """Rows are stray beyond a gap and this many scales out, if they stand so many noise deviations clear."""
@@ -62,10 +62,12 @@ class Shape:
     reach: Floats
     tied: Floats
     stray: Floats
+    surveyed: Flags
 
     @classmethod
     def unknown(cls, count: int) -> Shape:
-        return cls(np.zeros(count), np.full(count, np.nan), np.ones(count), np.zeros(count), np.zeros(count))
+        shift, tied, stray = np.zeros((3, count))
+        return cls(shift, np.full(count, np.nan), np.ones(count), tied, stray, np.zeros(count, bool))
 
     def fill(self, at: Indices, part: Shape) -> None:
         for each in fields(self):

@@ -9,7 +9,7 @@ import numpy as np
 
 from dpqr_torch.schema import Term
 from dpqr_torch.statistics import Counting, Histograms, Predictor
-from dpqr_torch.statistics.rows import Floats, Indices
+from dpqr_torch.statistics.rows import Flags, Floats, Indices
 
 LEAST_PRESENT = 0.1
 """A column that fewer rows have than this is left out, because a fit uses complete rows alone."""
@@ -29,6 +29,7 @@ class Scales:
             the root of the kurtosis: about 10 for a dummy that is set in 1% of the rows.
         present: The fraction of rows that have a value.
         stray: The fraction of rows that lie far out, beyond a gap, and that the scale ignores.
+        compact: Whether a look at the tails has found them short.
         origin, unit: Selection counts (x - origin) / unit on its grid.
     """
 
@@ -39,6 +40,7 @@ class Scales:
     reach: Floats
     present: Floats
     stray: Floats
+    compact: Flags
     origin: Floats
     unit: Floats
 
@@ -51,7 +53,7 @@ class Scales:
                 centre[position], scale[position] = term.centre, term.scale
         zeros, ones = np.zeros(len(scale)), np.ones(len(scale))
         unit = np.nan_to_num(scale, nan=1.0)
-        return cls(centre.copy(), zeros, centre, scale, ones.copy(), ones, zeros.copy(), centre.copy(), unit)
+        return cls(centre.copy(), zeros, centre, scale, ones.copy(), ones, zeros.copy(), ones < 0, centre.copy(), unit)
 
     def unknown(self, columns: Indices) -> Indices:
         return columns[np.isnan(self.scale[columns])]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ LEAST_PICK = 14
 _DEVIATION = 1.483  # of a normal law, over its median distance
 _SHELLS = 3 * 2.0 ** np.arange(7)  # in such deviations; a normal law has 0.3% beyond the first
 _TAILS, _LEAST_TAILS = 200, 42  # the resolution wanted for the tails, and that below which noise would invent some
+_SURVEYED = 0.012  # the noise on a shell's share, below which an empty shell speaks for a short tail
 _SEEN = 2.5  # noise deviations at which the first shell counts
 _DECAY = 0.27  # what a shell is expected to hold, of the one before
 
@@ -38,7 +40,8 @@ def measure_smooth(study: Study, around: Around, purse: Purse) -> Shape:
     tied = around.inside / around.present - 0.55 * around.half / finite
     tied = np.where(tied > 2 * around.sd / around.present, tied, 0).clip(0, 0.9)
     bulk = _DEVIATION * finite * (1 - tied)
-    shape = Shape(finite * (around.lean / around.present).clip(-1, 1), bulk, np.ones(count), tied, np.zeros(count))
+    shift = finite * (around.lean / around.present).clip(-1, 1)
+    shape = replace(Shape.unknown(count), shift=shift, scale=bulk, tied=tied)
     share = study.share_for(_TAILS, count, most=purse.left / 3)
     if around.subject == "columns" and study.resolution(share, count) >= _LEAST_TAILS:
         shape = _with_tails(study, around, shape, purse.take(share))
@@ -68,4 +71,5 @@ def _with_tails(study: Study, around: Around, bulk: Shape, share: float) -> Shap
     reach = np.sqrt(1 + shares.sum(1) @ sizes**4) / variance
     cluster = outer[:, :, 1:] > np.maximum(4 * measured, STRAY_DEVIATIONS * sd[:, :, None])
     stray = np.sum(outer[:, :, 1:] * cluster * (_SHELLS[1:] >= STRAY * np.sqrt(variance)[:, None, None]), axis=(1, 2))
-    return Shape(bulk.shift + bulk.scale * shift, bulk.scale * np.sqrt(variance), reach, bulk.tied, stray)
+    shift, scale = bulk.shift + bulk.scale * shift, bulk.scale * np.sqrt(variance)
+    return Shape(shift, scale, reach, bulk.tied, stray, sd[:, 0] < _SURVEYED)

@@ -55,6 +55,7 @@ def measure_tied(study: Study, around: Around, purse: Purse) -> Shape:
         shape.shift[at] = shift = np.sum(mass * values)
         variance, fourth = (np.sum(mass * (values - shift) ** n) + shape.tied[at] * shift**n for n in (2, 4))
         shape.scale[at], shape.reach[at] = np.sqrt(variance), np.sqrt(fourth) / variance
+        shape.surveyed[at] = True
         far = (mass == 0) & (sizes > STRAY * shape.scale[at]) & (shares[at] > STRAY_DEVIATIONS * sd[at])
         shape.stray[at] = shares[at][far].sum()
         if mass[:, [0, -1]].sum() > mass.sum() / 2:

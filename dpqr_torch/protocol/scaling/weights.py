@@ -21,9 +21,7 @@ def count_rows(
     study: Study, seen: Histograms, weighted: bool, max_weight: float | None, purse: Purse
 ) -> tuple[Study, Study]:
     """Return the study with its mass, without and with the survey weights. `seen` is the weights' histogram."""
-    cells = np.r_[0, seen.grid.edges, 0].clip(
-        0
-    )  # the least weight in each cell; the last is for those that do not count
+    cells = np.r_[0, seen.grid.edges, 0].clip(0)  # the least weight in each; the last holds those that do not count
 
     def total(values: np.ndarray, purpose: str) -> tuple[float, float]:
         share = purse.take(study.share_for(_TOTAL * study.units / study.mass, most=purse.size / 8))
@@ -58,5 +56,5 @@ def _find_bound(study: Study, seen: Histograms, share: float) -> float:
     for level, part in zip((0.5, 0.9, 1 - top), shares, strict=True):
         cell = study.gate.crossing(ValueRanks(seen, _FIRST, level), part, "bound on the weights", odds)[0]
         found.append(max([float(upper[cell]), *found]))
-        odds = np.where(upper < found[-1], -100, -3 * np.log(upper / found[-1]))  # a tail that falls like a cube
+        odds = np.where(upper < found[-1], -100, 3 * (math.log(found[-1]) - np.log(upper)))  # a cubic tail
     return found[2] * min(math.sqrt(found[2] / found[1]), 2)

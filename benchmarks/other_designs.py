@@ -1,11 +1,6 @@
-"""The l2 error on designs that the paper does not have, with t(3) errors and delta = 1/rows.
-
---baseline names a Python file whose fit(X, y, tau, rho, rng, max_nonzero) returns coefficients,
-intercept first. It is run on the same data with the same budget.
-"""
+"""The l2 error on designs that the paper does not have, with default settings, t(3) errors and delta = 1/rows."""
 
 import argparse
-import runpy
 
 import numpy as np
 from common import l2_error, print_table, resumable
@@ -45,41 +40,20 @@ def draw(seed, size=6, strength=(0.5, 3), correlation=0.5, columns=500, quantile
     return x, paper_response(x, truth, "t3", False, quantile, rng), truth, quantile, max(10, (size or 0) + 5)
 
 
+def run(design: str, seed: int) -> list[dict]:
+    x, y, truth, quantile, most = draw(seed, **DESIGNS[design])
+    fits = (PrivateQuantileRegressor(quantile, epsilon=each, delta=1 / ROWS, max_nonzero=most) for each in EPSILONS)
+    return [{"design": design, "epsilon": fit.epsilon, "error": l2_error(fit.fit(x, y), truth)} for fit in fits]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=20)
-    parser.add_argument("--baseline")
-    arguments = parser.parse_args()
-    baseline = arguments.baseline and runpy.run_path(arguments.baseline)["fit"]
-
-    def run(design: str, seed: int) -> list[dict]:
-        x, y, truth, quantile, most = draw(seed, **DESIGNS[design])
-        records = []
-        for epsilon in EPSILONS:
-            fit = PrivateQuantileRegressor(
-                quantile, epsilon=epsilon, delta=1 / ROWS, max_nonzero=most, scaling="none"
-            ).fit(x, y)
-            other = (
-                baseline(x, y, quantile, fit.privacy_.rho, np.random.default_rng(seed), most) if baseline else np.nan
-            )
-            records.append(
-                {
-                    "design": design,
-                    "epsilon": epsilon,
-                    "ours": l2_error(fit, truth),
-                    "baseline": np.linalg.norm(other - truth),
-                }
-            )
-        return records
-
-    jobs = [(design, seed) for seed in range(arguments.runs) for design in DESIGNS]
-    means = resumable("designs-baseline" if baseline else "designs", jobs, run).groupby(["design", "epsilon"]).mean()
+    jobs = [(design, seed) for seed in range(parser.parse_args().runs) for design in DESIGNS]
+    means = resumable("designs", jobs, run).groupby(["design", "epsilon"])["error"].mean()
     print_table(
-        ["design", *(f"{who}, epsilon {epsilon:g}" for epsilon in EPSILONS for who in means)],
-        [
-            [design, *(f"{error:.3f}" for epsilon in EPSILONS for error in means.loc[design, epsilon])]
-            for design in DESIGNS
-        ],
+        ["design", *(f"epsilon {epsilon:g}" for epsilon in EPSILONS)],
+        [[design, *(f"{error:.3f}" for error in means[design])] for design in DESIGNS],
     )
 
 

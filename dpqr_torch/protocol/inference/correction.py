@@ -21,7 +21,7 @@ from dpqr_torch.protocol.fit.working import MOST_CENTRING, WorkingFit
 from dpqr_torch.protocol.inference import estimates
 from dpqr_torch.protocol.inference.directions import Kernel, Precision, basis_for
 from dpqr_torch.protocol.inference.estimates import Estimates
-from dpqr_torch.protocol.inference.reach import Frame, best_frame, measure_reach
+from dpqr_torch.protocol.inference.reach import Frame, Tails, best_frame, measure_reach
 from dpqr_torch.protocol.inference.variance import WINDOW_BIAS, Allowances
 from dpqr_torch.protocol.study import Purse, Rounds, Study
 from dpqr_torch.statistics import Gradient, Gradients, Path, ScoreMoments
@@ -36,7 +36,7 @@ _HOLLOW = 0.25  # of the expected curvature: a direction with less is one in whi
 _TANGLED = 10  # the variance inflation from which that is put down to the other columns
 _SATURATED = 1.5  # the bend from which a rare coordinate's rows may all lie on one side of the fit
 _RELIANCE = 0.2  # the share of a target's noise that such coordinates may bring
-_MOST_CLIPPING = 1.5  # times the rest of the variance: an interval that clipping widens by more is withheld
+_MOST_CLIPPING = 2.0  # times the rest of the variance: an interval that clipping widens by more is withheld
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Approach:
 class Correction:
     """Corrects the fit's value of each row of `targets`, which are at `positions` among all targets.
 
-    `compact` says which of the fit's columns are known to have short tails.
+    `tails` holds the `Tail` of each of the fit's columns.
     """
 
     study: Study
@@ -61,7 +61,7 @@ class Correction:
     precision: Precision
     targets: Floats
     positions: Indices
-    compact: Flags
+    tails: Indices
     kernel: str
     names: Sequence[str]
 
@@ -85,11 +85,11 @@ class Correction:
         usual = 2 * max(free, math.sqrt(min(len(directions), len(gram))) + 1)
         basis = basis_for(directions, self.fit.moments.weighting(usual / math.sqrt(len(gram))).whitener)
         bulk = math.sqrt(np.trace(basis @ gram @ basis.T))
-        squares = basis[:, 1:] ** 2
-        loose = squares @ ~self.compact / (squares.sum(1) + 1e-300)
-        far_rows = yield from measure_reach(study, self.fit.predictor, basis, loose, max(bulk, free / 4), share)
+        tails = Tails.along(basis, self.tails)
+        far_rows = yield from measure_reach(study, self.fit.predictor, basis, tails, max(bulk, free / 4), share)
         loadings = np.linalg.solve(self._slope * basis @ hessian @ basis.T, basis @ self.targets.T).T
-        return best_frame(basis, far_rows, bulk, max(free, 1.2 * bulk + 1), self.quantile, noise, loadings, rest)
+        pull = tails.coherence * math.sqrt(self.quantile * (1 - self.quantile))
+        return best_frame(basis, far_rows, bulk, max(free, 1.2 * bulk + 1), pull, noise, loadings, rest)
 
     def approach(self, frame: Frame, share: float) -> Rounds[Approach]:
         study, fit, tau, purse = self.study, self.fit, self.quantile, Purse(share)

@@ -68,8 +68,8 @@ class Level:
         rows = np.array([self.targets[at].on(fit) for at in inside]).reshape(len(inside), len(fit.gram))
         unsolved = paper & (rows[:, ~precision.solved] != 0).any(1)
         reasons |= dict.fromkeys(inside[unsolved].tolist(), estimates.NO_PRECISION)
-        rows, inside, compact = rows[~unsolved], inside[~unsolved], scales.compact[fit.predictor.columns]
-        correction = Correction(study, fit, quantile, precision, rows, inside, compact, kernel, self.request.names)
+        rows, inside, tails = rows[~unsolved], inside[~unsolved], scales.tail[fit.predictor.columns]
+        correction = Correction(study, fit, quantile, precision, rows, inside, tails, kernel, self.request.names)
 
         parts: list[Weighting | Remainders] = [adjustment.remainders] if adjustment else []
         if corrects := not unsolved.all():

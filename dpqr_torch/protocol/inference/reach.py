@@ -7,20 +7,38 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dpqr_torch.protocol.scaling.scales import Tail
 from dpqr_torch.protocol.study import Rounds, Study
 from dpqr_torch.statistics import Predictor, Reach, Weighting
-from dpqr_torch.statistics.rows import Flags, Floats
+from dpqr_torch.statistics.rows import Flags, Floats, Indices
 
 _RATIO, _SHELLS = 2**0.5, 16  # of one shell's radius to the last one's, and their number
 _ALONE = 4.4  # noise deviations at which a shell counts whatever lies before it: 1 in 200,000 empty ones does
 _SEEN = 3.0  # and at which a shell that follows from those before it is confirmed
-_DECAYS = 0.1, 0.2, 0.5  # of the mass from shell to shell: a normal tail, the heaviest compact one, and one without variance
-_LOOSE = 0.2  # the share of a coordinate's variance in other columns, from which it may be as heavy as they are
+_DECAYS = 0.1, 0.2, 0.5  # of the mass from shell to shell: a normal tail, the slowest short one, one with no variance
+_LEANING = 0.15  # the share of a coordinate that lies in longer-tailed columns, from which it is treated as they are
 _FLATTENING = 1.25  # a tail is expected to decay this much more slowly than it did one shell before
 _DECAY_DOUBT = 0.9  # how far off, relatively, that may be
-_COHERENCE = 0.7  # the allowance is this fraction of what clipping would cost if all far rows pulled one way
-_HARDEST = 2.0  # a hard coordinate's allowance is multiplied by its factor, up to this
+_COHERENCE = 0.45, 1.8  # for other tails and for long ones: see Tails
 _RADII, _FACTORS = 2.0 ** np.arange(0, 4, 0.125), 2.0 ** np.arange(0, 4, 0.25)
+
+
+@dataclass(frozen=True)
+class Tails:
+    """What the columns' own tails suggest of each coordinate's.
+
+    The allowance for clipping is `coherence` times what it would cost if all far rows pulled one way.
+    In a long tail they do, since no line fits it, and their wide windows overstate the curvature as well.
+    """
+
+    slowest_decay: Floats
+    coherence: Floats
+
+    @classmethod
+    def along(cls, basis: Floats, tails: Indices) -> Tails:
+        squares = basis[:, 1:] ** 2
+        loose, long = (squares @ (tails > kind) / (squares.sum(1) + 1e-300) for kind in (Tail.SHORT, Tail.ORDINARY))
+        return cls(np.interp(loose, [0, _LEANING], _DECAYS[1:]), np.interp(long, [0, _LEANING], _COHERENCE))
 
 
 @dataclass(frozen=True)
@@ -86,25 +104,23 @@ class Frame:
 
 
 def measure_reach(
-    study: Study, predictor: Predictor, basis: Floats, loose: Floats, nearest: float, share: float
+    study: Study, predictor: Predictor, basis: Floats, tails: Tails, nearest: float, share: float
 ) -> Rounds[FarRows]:
     """Read the shells outwards from `nearest`, each weighed against what those before it suggest.
 
     So a tail that is too thin to see is extrapolated, and is not taken to end where the noise begins.
-    It may be heavy as far as a coordinate is `loose`: made of columns that are not known to be compact.
     """
     radii = nearest * _RATIO ** np.arange(_SHELLS)
     statistic = Reach(predictor, Weighting(basis, math.inf), radii)
     yield [statistic]
     released, sd = study.gate.gaussian(statistic, share, "how far the rows reach")
-    heaviest = np.interp(loose, [0, _LOOSE], _DECAYS[1:])
     mass, sd, decay = released.clip(0), sd + 1e-9, np.full(len(basis), _DECAYS[2])
     for shell in range(1, _SHELLS):
         expected, measured = decay * mass[shell - 1], released[shell]
         doubt = (_DECAY_DOUBT * expected) ** 2
         pooled = expected + (measured - expected) * doubt / (doubt + sd**2)
         mass[shell] = np.where(measured > _ALONE * sd, measured, pooled.clip(0))
-        decay = np.clip(_FLATTENING * mass[shell] / np.maximum(mass[shell - 1], 1e-9), _DECAYS[0], heaviest)
+        decay = np.clip(_FLATTENING * mass[shell] / np.maximum(mass[shell - 1], 1e-9), _DECAYS[0], tails.slowest_decay)
     return FarRows(radii[:, None] * math.sqrt(_RATIO), mass, released > _SEEN * sd)
 
 
@@ -113,17 +129,18 @@ def best_frame(
     far_rows: FarRows,
     bulk: float,
     least: float,
-    quantile: float,
+    pull: Floats,
     noise: float,
     loadings: Floats,
     rest: Floats,
 ) -> Frame:
     """Return the radius, from `least` on, and the factors that make the intervals shortest once clipping is allowed for.
 
-    `noise` is the score's deviation at radius 1. The targets have these `loadings` on the score, and
-    the `rest` of their variance does not depend on the radius.
+    `pull` is the mean score that is allowed for in the clipped rows, and `noise` the score's deviation at
+    radius 1. The targets have these `loadings` on the score, and the `rest` of their variance does not
+    depend on the radius.
     """
-    pull, radii = _COHERENCE * math.sqrt(quantile * (1 - quantile)), least * _RADII
+    radii = least * _RADII
     options = [far_rows.shrunk(factor, bulk) for factor in _FACTORS]
     costs = np.array(
         [[(radius * noise) ** 2 + (pull * each.clipped(radius)) ** 2 for each in options] for radius in radii]
@@ -132,6 +149,4 @@ def best_frame(
     best = np.argmin(np.log(rest + costs.min(1) @ loadings.T**2).mean(1))  # so that no one hard target decides
     factors = _FACTORS[costs[best].argmin(0)]
     clipping = factors * pull * far_rows.shrunk(factors, bulk).clipped(radii[best])
-    # The far rows of a hard coordinate lie off the fit together, and their wide windows overstate its curvature.
-    clipping *= np.minimum(factors, _HARDEST)
     return Frame(basis, factors, radii[best], bulk, far_rows, clipping)

@@ -25,7 +25,7 @@ WINDOW_BIAS = 0.1
 ALIGNMENT = 0.3
 """The correlation that is allowed for between a target's direction and the effects outside the block."""
 
-_LEAK = 1.8  # the fit and the directions are off together, where rows reach far, so their errors do not average out
+_LEAK = 1.6  # the fit and the directions are off together, where rows reach far, so their errors do not average out
 _UNEVEN_CENTRES = 0.05  # the variance by which a site's centre differs from the one that weighs rows by their density
 
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from dpqr_torch.protocol.scaling.scales import Tail
 from dpqr_torch.statistics import Histograms, Shares
-from dpqr_torch.statistics.rows import Flags, Floats, Indices
+from dpqr_torch.statistics.rows import Floats, Indices
 
 STRAY, STRAY_DEVIATIONS = 24, 5
 """Rows are stray beyond a gap and this many scales out, if they stand so many noise deviations clear."""
@@ -62,12 +63,12 @@ class Shape:
     reach: Floats
     tied: Floats
     stray: Floats
-    surveyed: Flags
+    tail: Indices
 
     @classmethod
     def unknown(cls, count: int) -> Shape:
         shift, tied, stray = np.zeros((3, count))
-        return cls(shift, np.full(count, np.nan), np.ones(count), tied, stray, np.zeros(count, bool))
+        return cls(shift, np.full(count, np.nan), np.ones(count), tied, stray, np.full(count, Tail.ORDINARY))
 
     def fill(self, at: Indices, part: Shape) -> None:
         for each in fields(self):

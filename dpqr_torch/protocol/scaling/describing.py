@@ -27,7 +27,6 @@ CROWDED = 0.6
 
 _TIED = 0.2  # of the rows at one value, from which a median distance misleads
 _AT_ZERO = 0.33  # of the rows at zero, from which zero takes the median's place
-_COMPACT = 2.0  # a reach below that of a dummy which is set in a seventh of the rows
 _SHARES = 18  # the resolution of the shares, which tells the kinds apart
 _LIKELY = 5.0  # the prior log odds of a value with its own cell, such as 0, when the median falls in a gap
 _MISSING = 3.5  # noise deviations at which missing values count
@@ -72,7 +71,7 @@ def _read(
     scales.centre[columns] = scales.median[columns] + unit * np.where(known, shape.shift, 0)
     scales.scale[columns] = np.where(known, unit * shape.scale, np.nan)
     scales.reach[columns], scales.tied[columns] = np.where(known, shape.reach, 1), shape.tied
-    scales.stray[columns], scales.compact[columns] = shape.stray, shape.surveyed & (shape.reach < _COMPACT)
+    scales.stray[columns], scales.tail[columns] = shape.stray, shape.tail
     if seen.grid_name == "fine":
         scales.origin[columns] = scales.centre[columns]
         scales.unit[columns] = np.where(known, scales.scale[columns], unit)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
@@ -15,6 +16,18 @@ LEAST_PRESENT = 0.1
 """A column that fewer rows have than this is left out, because a fit uses complete rows alone."""
 
 _FEW_STRAYS = 0.002  # of the rows: fewer are outliers, which inference allows for like any far rows
+
+_SHORT, _LONG = 2.0, 3.3  # reaches: that of a dummy set in a seventh of the rows, and one past an exponential law's
+
+
+class Tail(IntEnum):
+    """What a look at a column's far rows has shown. Without one, its tail counts as ordinary."""
+
+    SHORT, ORDINARY, LONG = range(3)
+
+    @classmethod
+    def of(cls, reach: Floats, may_be_short: Flags | bool, may_be_long: Flags | bool) -> Indices:
+        return np.select([may_be_short & (reach < _SHORT), may_be_long & (reach > _LONG)], [cls.SHORT, cls.LONG], cls.ORDINARY)
 
 
 @dataclass
@@ -29,7 +42,7 @@ class Scales:
             the root of the kurtosis: about 10 for a dummy that is set in 1% of the rows.
         present: The fraction of rows that have a value.
         stray: The fraction of rows that lie far out, beyond a gap, and that the scale ignores.
-        compact: Whether a look at the tails has found them short.
+        tail: A `Tail`.
         origin, unit: Selection counts (x - origin) / unit on its grid.
     """
 
@@ -40,7 +53,7 @@ class Scales:
     reach: Floats
     present: Floats
     stray: Floats
-    compact: Flags
+    tail: Indices
     origin: Floats
     unit: Floats
 
@@ -52,8 +65,8 @@ class Scales:
             if not np.isnan(term.scale):
                 centre[position], scale[position] = term.centre, term.scale
         zeros, ones = np.zeros(len(scale)), np.ones(len(scale))
-        unit = np.nan_to_num(scale, nan=1.0)
-        return cls(centre.copy(), zeros, centre, scale, ones.copy(), ones, zeros.copy(), ones < 0, centre.copy(), unit)
+        unit, tail = np.nan_to_num(scale, nan=1.0), np.full(len(scale), Tail.ORDINARY)
+        return cls(centre.copy(), zeros, centre, scale, ones.copy(), ones, zeros.copy(), tail, centre.copy(), unit)
 
     def unknown(self, columns: Indices) -> Indices:
         return columns[np.isnan(self.scale[columns])]

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dpqr_torch.protocol.scaling.around import STRAY, STRAY_DEVIATIONS, Around, Shape, by_side
+from dpqr_torch.protocol.scaling.scales import Tail
 from dpqr_torch.protocol.study import Purse, Study
 from dpqr_torch.statistics import DistanceRanks
 from dpqr_torch.statistics.rows import Floats
@@ -72,4 +73,4 @@ def _with_tails(study: Study, around: Around, bulk: Shape, share: float) -> Shap
     cluster = outer[:, :, 1:] > np.maximum(4 * measured, STRAY_DEVIATIONS * sd[:, :, None])
     stray = np.sum(outer[:, :, 1:] * cluster * (_SHELLS[1:] >= STRAY * np.sqrt(variance)[:, None, None]), axis=(1, 2))
     shift, scale = bulk.shift + bulk.scale * shift, bulk.scale * np.sqrt(variance)
-    return Shape(shift, scale, reach, bulk.tied, stray, sd[:, 0] < _SURVEYED)
+    return Shape(shift, scale, reach, bulk.tied, stray, Tail.of(reach, sd[:, 0] < _SURVEYED, may_be_long=True))

@@ -49,7 +49,7 @@ class DPQRStrategy(Strategy):
         record: A file for the released values. If it exists, its run is resumed.
         on_round: Called with the number of each finished round.
         mask: Whether three or more sites hide their sums, so that only the total can be read.
-        response: The response's name, for the record, which then resumes with no other.
+        response: The response's name, for the result and for the record, which then resumes with no other.
 
     Attributes:
         rho_left: By site, what its lasting ledger had left at its latest answer, in zCDP.
@@ -249,7 +249,7 @@ class DPQRStrategy(Strategy):
     def _arrays(self) -> ArrayRecord | None:
         if (result := self._running.result) is None:
             return None
-        adopt(self.estimator, result)
+        adopt(self.estimator, replace(result, response=self._response))
         return ArrayRecord({"coef": Array(self.estimator.coef_), "intercept": Array(result.intercept)})
 
 

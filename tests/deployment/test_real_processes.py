@@ -153,6 +153,7 @@ def test_a_run_resumes_after_the_server_is_killed(trial):
     assert trial.path("server", "log").read_text().count("[ROUND 2] done") <= 1
 
 
+@pytest.mark.long
 def test_a_refused_run_is_told_from_a_finished_one(trial):
     before = {site: trial.ledger(site).path.read_text() if trial.ledger(site).path.exists() else None for site in SITES}
     trial.submit("greedy", epsilon=5.0).wait(PATIENCE)

@@ -69,6 +69,10 @@ class Ring:
                 "A larger run can only go without them"
             )
 
+    def check(self, queries: Sequence[Statistic]) -> None:
+        """Refuse statistics whose sums have no scale."""
+        self._steps(queries)
+
     def fixed_point(self, queries: Sequence[Statistic], sums: Floats) -> Words:
         """Round one site's sums to steps, and append a zero by which the total is checked."""
         if not np.isfinite(sums).all():
@@ -107,19 +111,27 @@ class Masker:
         self._key = key or X25519PrivateKey.from_private_bytes(_derive(seed, b"key"))
         self.party = Party(name, self._key.public_key().public_bytes_raw().hex(), _derive(seed, b"nonce").hex())
 
-    def hide(self, words: Words, ring: Ring, request: bytes) -> Words:
-        """Add this site's masks. `request` is all that the server sent, the ring included."""
+    def agree(self, ring: Ring) -> dict[Party, bytes]:
+        """Return the secret that this site shares with each other one, or refuse the ring."""
         if self.party not in ring.parties:
             raise InputError("the request lacks this site's key and nonce for this attempt")
+        return {other: self._shared(other) for other in ring.parties if other != self.party}
+
+    def hide(self, words: Words, ring: Ring, request: bytes) -> Words:
+        """Add this site's masks. `request` is all that the server sent, the ring included."""
         hidden, zeros = words.copy(), bytes(words.nbytes)
         purpose = b"mask " + hashlib.sha256(request).digest()
-        for other in ring.parties:
-            if other != self.party:
-                shared = self._key.exchange(X25519PublicKey.from_public_bytes(bytes.fromhex(other.key)))
-                stream = Cipher(algorithms.ChaCha20(_derive(shared, purpose), bytes(16)), None).encryptor()
-                join = np.add if self.party.key < other.key else np.subtract
-                join(hidden, np.frombuffer(stream.update(zeros), "<u8"), out=hidden)
+        for other, shared in self.agree(ring).items():
+            stream = Cipher(algorithms.ChaCha20(_derive(shared, purpose), bytes(16)), None).encryptor()
+            join = np.add if self.party.key < other.key else np.subtract
+            join(hidden, np.frombuffer(stream.update(zeros), "<u8"), out=hidden)
         return hidden
+
+    def _shared(self, other: Party) -> bytes:
+        try:
+            return self._key.exchange(X25519PublicKey.from_public_bytes(bytes.fromhex(other.key)))
+        except ValueError:  # a point of low order, with which the secret would be zero
+            raise InputError(f"the key given for site {other.name!r:.80} is no usable X25519 key") from None
 
 
 def _derive(secret: bytes, purpose: bytes) -> bytes:

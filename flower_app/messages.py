@@ -94,7 +94,9 @@ def read_introduction(content: RecordDict, terms: Terms) -> Introduction:
         info = SiteInfo(str(fields["name"]), int(fields["rows"]), columns, fields["unit"], fields["weighted"] is True)
         if not (rho_left := float(fields["rho_left"])) >= 0 or info.unit not in ("row", "person"):
             raise ValueError
-        return Introduction(info, rho_left, _checked(Party(*map(str, fields["party"]))))
+        if (party := _checked(Party(*map(str, fields["party"])))).name != info.name:  # the others log this name
+            raise ValueError
+        return Introduction(info, rho_left, party)
     except (KeyError, TypeError, ValueError, OverflowError):
         raise BadReply("sent a malformed reply") from None
 

@@ -6,7 +6,8 @@ import hashlib
 import json
 import math
 import secrets
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from dpqr_torch.storage import parse_stored, write_stored
 
 HANDSHAKE_ROUND = 1
 _KIND, _VERSION = "site-state", 1
+_LOCK_SECONDS = 120  # longer than its holder may wait for the ledger
 _COPY = "An old copy of the run's record would draw noise twice"
 
 
@@ -133,66 +135,90 @@ class Consent:
 
     def join(self, terms: Terms, digest: str, unit: str) -> float:
         """Take part in an attempt at a run, and return the rho that it may cost each `unit`. Nothing is charged yet."""
-        progress, paid = self._recall(terms), False
-        if self.ledger is not None:
-            (account := self.ledger.open()).check_unit(unit)
-            paid = terms.run in account.runs
-        if not (terms.resumed or paid or (progress is not None and progress.round > HANDSHAKE_ROUND)):
-            progress = replace(progress or Progress(digest, HANDSHAKE_ROUND), digest=digest, masked=terms.masked)
-        progress = self._open(progress, terms, digest)
-        if not progress.secret or progress.attempt != terms.attempt:
-            progress = replace(progress, attempt=terms.attempt, secret=secrets.token_hex(32), sent={})
-        self._remember(terms, progress)
+        with self._alone():
+            progress, paid = self._recall(terms), False
+            if self.ledger is not None:
+                (account := self.ledger.open()).check_unit(unit)
+                paid = terms.run in account.runs
+            if not (terms.resumed or paid or (progress is not None and progress.round > HANDSHAKE_ROUND)):
+                progress = replace(progress or Progress(digest, HANDSHAKE_ROUND), digest=digest, masked=terms.masked)
+            progress = self._open(progress, terms, digest)
+            if not progress.secret or progress.attempt != terms.attempt:
+                progress = replace(progress, attempt=terms.attempt, secret=secrets.token_hex(32), sent={})
+            self._remember(terms, progress)
         return math.inf if self.ledger is None else self.ledger.read().rho_left(without=terms.run)
 
-    def secret(self, terms: Terms) -> str:
+    def secret(self, terms: Terms, digest: str) -> str:
         """Return the randomness that `join` drew for this attempt's masks."""
-        return _read(self._path(terms)).secret
+        return self._current(terms, digest).secret
 
     def admit(self, terms: Terms, digest: str, request: str = "", partners: Sequence[str] = ()) -> None:
         """Allow sums to leave, masked with these `partners`. The first round charges the whole run."""
-        progress = self._open(self._recall(terms), terms, digest)
-        if terms.cost is None:
-            raise InputError("the run has not stated its cost")
-        if terms.attempt != progress.attempt:
-            raise InputError("another server has taken this run over")
-        company = _digest(terms.sites, sorted(partners))
-        if progress.company not in ("", company):  # the difference of two totals would be the missing site's sums
-            raise InputError("a run cannot change its sites once it has begun")
-        progress = replace(_advanced(progress, terms, request), company=company)
-        if self.ledger is not None:
-            self.ledger.charge(terms.run, terms.cost)
-        self._remember(terms, progress)
+        with self._alone():
+            progress = self._current(terms, digest)
+            if terms.cost is None:
+                raise InputError("the run has not stated its cost")
+            if self.ledger is not None and not terms.private:
+                raise InputError("a run without noise is refused, because no total can pay for it")
+            company = _digest(terms.sites, sorted(partners))
+            if progress.company not in ("", company):  # the difference of two totals would be the missing site's sums
+                raise InputError("a run cannot change its sites once it has begun")
+            progress = replace(_advanced(progress, terms, request), company=company)
+            if self.ledger is not None:
+                self.ledger.charge(terms.run, terms.cost)
+            self._remember(terms, progress)
 
     def seal(self, terms: Terms, reply: bytes) -> None:
         """Let a masked reply leave, unless its mask has covered another. Their difference would show."""
-        progress, sent = _read(self._path(terms)), hashlib.sha256(reply).hexdigest()
-        if (progress.round, progress.attempt) != (terms.round, terms.attempt):
-            raise InputError(f"the run has moved on since round {terms.round} was asked")
-        if progress.sent.get(str(terms.part), sent) != sent:
-            raise InputError(f"round {terms.round} was answered differently before. Resume the run, to get new masks")
-        self._remember(terms, replace(progress, sent={**progress.sent, str(terms.part): sent}))
+        with self._alone():
+            progress, sent = _read(self._path(terms)), hashlib.sha256(reply).hexdigest()
+            if (progress.round, progress.attempt) != (terms.round, terms.attempt):
+                raise InputError(f"the run has moved on since round {terms.round} was asked")
+            if progress.sent.get(str(terms.part), sent) != sent:
+                raise InputError(f"round {terms.round} was answered differently before. Resume the run for new masks")
+            self._remember(terms, replace(progress, sent={**progress.sent, str(terms.part): sent}))
 
     def close(self, terms: Terms) -> None:
         """Answer no more rounds of this run. Only the same history may close it again."""
-        progress = self._recall(terms) or Progress("", HANDSHAKE_ROUND)
-        if progress.closed and terms.round != progress.round:
-            raise InputError(f"this run was closed with another result. {_COPY}")
-        asked = _advanced(progress, terms, "close").asked
-        self._remember(terms, Progress("", terms.round, asked=asked, masked=progress.masked, closed=True))
+        with self._alone():
+            progress = self._recall(terms) or Progress("", HANDSHAKE_ROUND)
+            if progress.closed and terms.round != progress.round:
+                raise InputError(f"this run was closed with another result. {_COPY}")
+            asked = _advanced(progress, terms, "close").asked
+            self._remember(terms, Progress("", terms.round, asked=asked, masked=progress.masked, closed=True))
 
     def withdraw(self, terms: Terms) -> bool:
         """Take back the charge of a run that another site refused before its first release. Say if there was one."""
-        progress = self._recall(terms)
-        if self.ledger is None or progress is None or progress.closed or progress.round != HANDSHAKE_ROUND + 1:
-            return False
-        self.ledger.refund(terms.run)
-        return True
+        with self._alone():
+            progress = self._recall(terms)
+            if self.ledger is None or progress is None or progress.closed or progress.round != HANDSHAKE_ROUND + 1:
+                return False
+            if progress.attempt != terms.attempt:  # the server that took over may have released this round
+                return False
+            self.ledger.refund(terms.run)
+            return True
 
     def unfinished(self) -> list[Progress]:
         """Return the runs that have been answered and not closed."""
         runs = map(_read, sorted(self.folder.glob("run-*.json")))
         return [progress for progress in runs if progress.round > HANDSHAKE_ROUND and not progress.closed]
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        """Keep other processes out. A slow one would write back what it read, and undo a round or a seal."""
+        from filelock import FileLock, Timeout
+
+        try:
+            with FileLock(self.folder / "runs.lock", timeout=_LOCK_SECONDS, mode=0o600):
+                yield
+        except Timeout:
+            raise InputError(f"another process keeps {self.folder} locked") from None
+
+    def _current(self, terms: Terms, digest: str) -> Progress:
+        progress = self._open(self._recall(terms), terms, digest)
+        if terms.attempt != progress.attempt:
+            raise InputError("another server has taken this run over")
+        return progress
 
     def _open(self, progress: Progress | None, terms: Terms, digest: str) -> Progress:
         if progress is None:

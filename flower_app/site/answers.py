@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import traceback
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from logging import ERROR, WARNING
@@ -17,7 +17,7 @@ from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.consent import Consent, Terms
 from dpqr_torch.privacy.lasting import epsilon_left, person_column, unit_name
 from dpqr_torch.sites import Table, listing, matched
-from dpqr_torch.statistics import wire
+from dpqr_torch.statistics import Statistic, wire
 from flower_app import messages
 from flower_app.masks import Masker, Ring
 from flower_app.site import rules
@@ -76,7 +76,7 @@ class _Visit:
         )
         table, digest = self._read()
         rho_left = self.consent.join(terms, digest, self._unit(table))
-        return messages.introduction(terms, table.info, rho_left, self._masker().party)
+        return messages.introduction(terms, table.info, rho_left, self._masker(digest).party)
 
     def add_up(self) -> RecordDict:
         terms, request = self.terms, messages.read_request(self.content, self.terms)
@@ -89,7 +89,8 @@ class _Visit:
         wire.rehearse(request.queries, len(own), table.info.name)
         if by_site := wire.singles_out(request.queries, table.info.name):
             self.consent.check(replace(terms, by_site=True))
-        partners = [] if request.ring is None else self._partners(request.ring, table)
+        masker = self._masker(digest)
+        partners = [] if request.ring is None else self._partners(request.ring, request.queries, table, masker)
         rho_left = self._admit(digest, request.text, partners)
         sums = wire.answer(request.queries, table.rows(request.columns))
         names = Counter(type(query).__name__ for query in request.queries)
@@ -97,7 +98,7 @@ class _Visit:
         if request.ring is None:
             self.journal.write(f"{sent}, NOT MASKED")
             return messages.answer(terms, sums, rho_left)
-        words = self._masker().hide(request.ring.fixed_point(request.queries, sums), request.ring, request.whole)
+        words = masker.hide(request.ring.fixed_point(request.queries, sums), request.ring, request.whole)
         self.consent.seal(terms, words.tobytes())
         self.journal.write(f"{sent}, masked with {listing(partners)}")
         return messages.answer(terms, words, rho_left)
@@ -143,18 +144,19 @@ class _Visit:
             self.journal.write(f"charged {price}, which leaves {left:g}")
         return account.rho_left()
 
-    def _partners(self, ring: Ring, table: Table) -> list[str]:
-        """Check the ring, and return the names of its other sites."""
+    def _partners(self, ring: Ring, queries: Sequence[Statistic], table: Table, masker: Masker) -> list[str]:
+        """Check that the ring can mask these queries, and return the names of its other sites."""
+        ring.check(queries)
         if table.info.rows > ring.largest:
             raise InputError("the request's scale is too small for this site's rows")
         if (peers := rules.peer_keys(self.context)) is not None and (
             strangers := [party.name for party in ring.parties if party.key not in peers]
         ):
             raise InputError(f"the key given for site {listing(strangers)} is not one that this site trusts")
-        return [party.name for party in ring.parties if party.name != self.source.name]
+        return [party.name for party in masker.agree(ring)]
 
-    def _masker(self) -> Masker:
-        return Masker(self.source.name, self.consent.secret(self.terms), rules.mask_key(self.context))
+    def _masker(self, digest: str) -> Masker:
+        return Masker(self.source.name, self.consent.secret(self.terms, digest), rules.mask_key(self.context))
 
 
 _HANDLERS: dict[str, Callable[[_Visit], RecordDict]] = {

@@ -152,7 +152,8 @@ def test_a_site_that_requires_masks_must_consent_to_sums_by_site(trio, settings)
         trio.fit(epsilon=10, **settings)
     assert trio.charges() == [0, 0, 0]
     trio.fit(epsilon=10, inference="all", bootstrap="m-grad")
-    assert "BY SITE" not in trio.log("north").split("lacks allow-site-sums")[1]
+    # Of so few sites, the m-grad terms and the total gradient would give each site's own gradient but for one angle.
+    assert not re.search("BY SITE|BootstrapTerms", trio.log("north").split("lacks allow-site-sums")[1])
     trio.configs["north"]["allow-site-sums"] = True
     trio.fit(epsilon=10, **settings)
     assert "SOME BY SITE, masked with" in trio.log("north")

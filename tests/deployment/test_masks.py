@@ -12,7 +12,7 @@ from scipy import stats
 
 from dpqr_torch import InputError, RunError
 from dpqr_torch.privacy.gate import ROUNDING_MARGIN
-from dpqr_torch.statistics import Counting, Histograms, Predictor, Total, wire
+from dpqr_torch.statistics import Counting, Gram, Histograms, Predictor, Total, Weighting, wire
 from dpqr_torch.statistics.base import Sensitivity
 from flower_app import masks, messages
 from flower_app.enrolment import write_mask_key
@@ -182,6 +182,34 @@ def test_a_site_does_not_go_on_with_other_partners(trio):
     assert "cannot change its sites" in trio.resend("south", 2, {"sites": 4}, ring=json.dumps(more)).error.reason
     other = {**ring, "parties": [party for party in more["parties"] if party["name"] != "north"]}
     assert "cannot change its sites" in trio.resend("south", 2, {"round": 3}, ring=json.dumps(other)).error.reason
+
+
+@pytest.mark.parametrize(
+    ("party", "change", "text"),
+    [(0, {"nonce": "0" * 64}, "lacks this site's key and nonce"), (1, {"key": "0" * 64}, "site 'south' is no usable")],
+)
+def test_a_ring_that_cannot_mask_is_refused_before_any_charge(trio, party, change, text):
+    trio.once("north", 2, lambda deliver: [])
+    with pytest.raises(RunError):
+        trio.fit(timeout=0.1, retries=0)
+    ring = json.loads(trio.sent[-1][1].content["dpqr"]["ring"])
+    ring["parties"][party].update(change)
+    assert text in trio.resend("north", 2, ring=json.dumps(ring)).error.reason
+    unbounded = Gram(Predictor.constant(0, Counting()), Weighting(np.eye(1), 1.0))
+    assert "cannot be masked" in trio.resend("north", 2, queries=wire.encode([unbounded])).error.reason
+    assert trio.charges()[0] == 0
+    assert trio.resend("north", 2).has_content()
+
+
+def test_a_site_cannot_mask_under_anothers_name(trio):
+    def renamed(deliver):
+        record = (reply := deliver()).content["dpqr"]
+        record["site"] = record["site"].replace('["west",', '["north",')
+        return [reply]
+
+    trio.always("west", 1, renamed)
+    with pytest.raises(RunError, match=r"no greeting from site 'west'.*malformed"):
+        trio.fit()
 
 
 def test_an_old_attempts_masks_cannot_be_asked_for_again(trio):

@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+import threading
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from dpqr_torch import InputError, PaperOptions, PrivateQuantileRegressor, RunEr
 from dpqr_torch import statistics as s
 from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.privacy.consent import Consent, Terms
-from dpqr_torch.privacy.lasting import Cost
+from dpqr_torch.privacy.lasting import Cost, LastingLedger
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster
 from dpqr_torch.statistics import wire
@@ -158,6 +159,47 @@ def test_the_loser_of_a_race_for_the_budget_is_refused_and_refunded(federation):
     with pytest.raises(InputError, match=r"site 'north': a run with epsilon = 1 would pass"):
         federation.fit()
     assert federation.charges() == [1, 0]
+
+
+def test_a_server_that_was_replaced_cannot_have_its_successors_run_refunded(tmp_path):
+    ledger = LastingLedger(tmp_path / "ledger", 3)
+    consent = Consent("north", tmp_path, ledger=ledger)
+    old, new = (Terms("run", 1, None, False, True, cost=Cost(1, 1e-6, 0.02), attempt=name) for name in ("old", "new"))
+    for terms in (old, new):
+        consent.join(terms, "digest", "row")
+    consent.admit(replace(new, round=2), "digest")
+    assert not consent.withdraw(old)
+    assert list(ledger.read().runs) == ["run"]
+    assert consent.withdraw(new)
+
+
+def test_a_slow_answer_cannot_put_a_site_back_a_round(tmp_path, monkeypatch):
+    """In a plain deployment each message has a process of its own, and a retry can overlap the first."""
+    consent = Consent("north", tmp_path, ledger=LastingLedger(tmp_path / "ledger", 3))
+    terms = Terms("run", 1, None, False, True, cost=Cost(1, 1e-6, 0.02), round=2)
+    consent.join(terms, "digest", "row")
+    later = threading.Thread(target=consent.admit, args=(replace(terms, round=3), "digest"))
+
+    def slow(*_):
+        monkeypatch.undo()
+        later.start()
+        later.join(0.5)
+
+    monkeypatch.setattr(LastingLedger, "charge", slow)
+    consent.admit(terms, "digest")
+    later.join()
+    with pytest.raises(InputError, match="after round 3"):
+        consent.admit(terms, "digest")
+
+
+def test_a_site_with_a_ledger_refuses_a_run_without_noise_whatever_cost_it_states(federation):
+    federation.configs["north"]["allow-non-private"] = True
+    federation.once("north", 2, lambda deliver: [])
+    with pytest.raises(RunError):
+        federation.fit(timeout=0.1, retries=0)
+    reply = federation.resend("north", 2, {"private": False, "cost": {"epsilon": -1.0, "delta": 1e-6, "rho": 0.1}})
+    assert "no total can pay for it" in reply.error.reason
+    assert federation.charges()[0] == 0
 
 
 def test_data_that_changes_stops_the_run_and_stays_charged(either):

@@ -76,7 +76,7 @@ class Tasks:
         return True
 
     @contextmanager
-    def grid(self, run: int, identities: Collection[bytes]) -> Iterator[Grid]:
+    def grid(self, run: int, identities: Collection[bytes], sign: Callable[[Message], Message]) -> Iterator[Grid]:
         """Take a SuperLink's run, with a grid of the nodes that have these keys. Any other waiting run fails."""
         while (task := self._acquire(TaskType.SERVER_APP)).token and task.task.run_id != run:
             with self._connect(RuntimeTokenHttpInterceptor(task.token)) as client:
@@ -86,7 +86,7 @@ class Tasks:
         with self._holding(task.token) as client:
             given = client.PullTaskInput(runtime_pb2.PullTaskInputRequest())
             TaskIdentity.task_id, TaskIdentity.run_id, TaskIdentity.node_id = given.task_id, run, given.context.node_id
-            grid = _EnrolledGrid(client, task.token, identities)
+            grid = _EnrolledGrid(client, task.token, identities, sign)
             grid.set_run(run_from_proto(given.run))
             yield grid
 
@@ -140,9 +140,14 @@ class Tasks:
 
 
 class _EnrolledGrid(HttpGrid):
-    def __init__(self, client: RuntimeHttpClient, token: str, identities: Collection[bytes]) -> None:
+    def __init__(
+        self, client: RuntimeHttpClient, token: str, identities: Collection[bytes], sign: Callable[[Message], Message]
+    ) -> None:
         super().__init__(token=token)
-        self._client, self._identities = client, identities
+        self._client, self._identities, self._sign = client, identities, sign
+
+    def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
+        return super().push_messages([self._sign(message) for message in messages])
 
     def get_node_ids(self) -> Iterable[int]:
         return [node.node_id for node in self.get_nodes() if node.public_key in self._identities]
@@ -203,6 +208,19 @@ def knock(address: str, certificate: bytes, key_path: Path, signed_in: int = 0) 
             return f"the server at {address} does not hold the invitation's certificate"
         return f"nothing answers at {address}"
     return ""
+
+
+def holds_own_replies(body: bytes) -> bool:
+    """Say whether a node's push holds nothing but replies in its own name.
+
+    The SuperLink checks only who pushes. It would deliver a request that a site wrote in the coordinator's name.
+    """
+    try:
+        push = fleet_pb2.PushMessagesRequest.FromString(body)
+    except Exception:  # whatever the parser makes of other bytes
+        return False
+    envelopes = [message.metadata for message in push.messages_list]
+    return all(each.reply_to_message_id and each.src_node_id == push.node.node_id for each in envelopes)
 
 
 def node_id_in(log: Path) -> int:

@@ -29,6 +29,7 @@ from flower_app.coordinator.study import Study
 from flower_app.enrolment import Card
 from flower_app.internals import Link, Tasks, project_file
 from flower_app.launch.processes import POLL_SECONDS, spare_loopback_from_proxies
+from flower_app.signatures import signer
 
 _SERVE_SECONDS = 5  # allowed for a `dpqr study serve` that was started at the same moment
 
@@ -94,7 +95,7 @@ class Fit:
         tasks = Tasks(link.address, self.study.secret.read_bytes(), link.certificate)
         with FileLock(self.study.runs / "starting.lock", mode=0o600) as starting:  # or two fits take each other's run
             run = link.submit({"pyproject.toml": project_file({"response": self.response}).encode()})
-            with tasks.grid(run, {card.identity for card in cards}) as grid:
+            with tasks.grid(run, {card.identity for card in cards}, signer(self.study.key, run)) as grid:
                 starting.release()
                 yield grid
 

@@ -14,7 +14,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import PlainTextResponse, Response
 from starlette.types import Receive, Scope, Send
 
-from flower_app.internals import FLEET_PATHS, KEY_HEADER, PULL_PATH, PUSH_PATH, UPLOAD_PATH
+from flower_app.internals import FLEET_PATHS, KEY_HEADER, PULL_PATH, PUSH_PATH, UPLOAD_PATH, holds_own_replies
 from flower_app.messages import MOST_BYTES
 
 _SMALL_BODY = 2**20
@@ -52,6 +52,8 @@ class Gateway:
         if "transfer-encoding" in request.headers or int(request.headers.get("content-length", 0)) > most:
             return PlainTextResponse(f"A request must state its length, of at most {most} bytes.", 413)
         if path == PUSH_PATH:
+            if not holds_own_replies(await request.body()):
+                return PlainTextResponse("A site may send its own replies, and no other message.", 400)
             self._replied.add(key)
         elif path == PULL_PATH and key in self._replied:
             self._replied.discard(key)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import uvicorn
 from deployment.watching import wait_until
-from flwr.app import ConfigRecord, Context, Message, RecordDict
+from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.supercore.fab import Fab
 from flwr.supercore.inflatable.inflatable_object import get_all_nested_objects, get_object_tree
 from flwr.supercore.object_store import ObjectStoreFactory
@@ -23,6 +23,7 @@ from flower_app import internals, messages
 from flower_app.coordinator.study import Study
 from flower_app.enrolment import Card, Invitation
 from flower_app.launch.processes import free_port
+from flower_app.signatures import signer
 from flower_app.site.folder import Site
 from flower_app.site.worker import answer
 
@@ -120,6 +121,23 @@ def test_a_misspelt_rule_stops_the_site_from_answering(north, in_process, capsys
     assert "Is that 'require-masks'?" in capsys.readouterr().err
     error = answer(north, Message(RecordDict(), 1, "query"), Context(1, 1, {}, RecordDict(), {})).error
     assert (error.code, "rules cannot be read" in error.reason) == (messages.REFUSED, True)
+
+
+@pytest.mark.parametrize("change", [None, "key", "run", "node", "kind", "terms", "unsigned", "text", "error"])
+def test_a_site_answers_only_what_its_coordinator_signed_for_it(north, in_process, change):
+    terms = Terms("run", 1, None, False, True)
+    sign = signer(Study(Path("other" if change == "key" else "study")).key, 7 + (change == "run"))
+    content = sign(Message(messages.greeting(terms), 5 + (change == "node"), "query")).content
+    if change == "terms":
+        content.update(messages.greeting(replace(terms, asker="someone else")))
+    if change in ("unsigned", "text"):
+        content["signature"] = ConfigRecord({"value": "yours truly"} if change == "text" else {})
+    request = Message(content, 5, "query.withdraw" if change == "kind" else "query")
+    if change == "error":
+        request = Message(Error(0, "no content"), reply_to=request)
+    reply = answer(north, request, Context(7, 5, {}, RecordDict(), {"response": "y"}))
+    assert reply.has_content() == (change is None)
+    assert ("refused: the request is not signed" in Path("north/requests.log").read_text()) == (change is not None)
 
 
 def test_a_stored_invitation_and_card_open():

@@ -14,13 +14,19 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from cryptography.hazmat.primitives.serialization import load_ssh_private_key
 from deployment.federation import DESIGN
 from deployment.watching import PATIENCE, alive, files_with, run_locally, traces, wait_until
 from flwr.app import Message, RecordDict
+from flwr.common.constant import SUPERLINK_NODE_ID
+from flwr.common.serde import message_to_proto
+from flwr.proto.fleet_pb2 import PushMessagesRequest
+from flwr.supercore.inflatable.inflatable_object import get_object_tree
 from flwr.supercore.task_identity import TaskIdentity
 
 from dpqr_torch import load
 from dpqr_torch.cli import main
+from dpqr_torch.privacy.consent import Terms
 from dpqr_torch.privacy.lasting import LastingLedger
 from dpqr_torch.settings import Settings
 from dpqr_torch.tables.files import SiteFiles
@@ -28,6 +34,7 @@ from flower_app import internals, messages
 from flower_app.coordinator.study import Study
 from flower_app.enrolment import write_node_key
 from flower_app.launch.processes import Processes, free_port
+from flower_app.signatures import signer
 
 pytestmark = pytest.mark.deployment
 
@@ -35,6 +42,10 @@ SITES = ["north", "south", "west"]
 ROWS = ["--response", "y", "--person-column", "id", "--weight-column", "w"]
 FLAGS = [*ROWS, "--epsilon", "4", "--seed", "5", "--inference", "a", "--max-rows-per-person", "2", "--site-effects"]
 SETTINGS = Settings(epsilon=4, random_state=5, inference=["a"], schema=DESIGN, max_rows_per_person=2, site_effects=True)
+
+
+def unsigned(message):
+    return message
 
 
 class Trial:
@@ -161,14 +172,18 @@ def test_a_submitted_app_never_runs(trial, monkeypatch):
     app = {"pyproject.toml": project.encode(), "marking_client.py": code, "marking_server.py": code}
     link.submit(app)  # as another user of the coordinator's machine could
     outsider = internals.Tasks(link.address, b"not the secret", link.certificate)
-    with pytest.raises(httpx.HTTPStatusError, match="401"), outsider.grid(0, []):
+    with pytest.raises(httpx.HTTPStatusError, match="401"), outsider.grid(0, [], unsigned):
         pass
 
     tasks = internals.Tasks(link.address, trial.study.secret.read_bytes(), link.certificate)
-    with tasks.grid(link.submit(app), list(link.nodes())[:2]) as grid:
-        requests = [Message(RecordDict(), *to) for to in zip(grid.get_node_ids(), ["train", "evaluate"], strict=True)]
-        replies = grid.send_and_receive(requests, timeout=PATIENCE)
-    assert [reply.error.code for reply in replies] == [messages.REFUSED] * 2
+    sign = signer(trial.study.key, run := link.submit(app))
+    with tasks.grid(run, list(link.nodes()), unsigned) as grid:
+        first, second, third = grid.get_node_ids()
+        requests = [sign(Message(RecordDict(), *to)) for to in [(first, "train"), (second, "evaluate")]]
+        requests.append(Message(messages.greeting(Terms("run", 3, None, False, True, masked=True)), third, "query"))
+        errors = {r.metadata.src_node_id: r.error for r in grid.send_and_receive(requests, timeout=PATIENCE)}
+    assert [error.code for error in errors.values()] == [messages.REFUSED] * 3
+    assert ["not signed" in errors[node].reason for node in (first, second, third)] == [False, False, True]
     assert not marker.exists()
     assert not list(trial.folder.rglob("marking_*"))
 
@@ -190,6 +205,7 @@ def test_the_public_port_refuses_control_requests_and_unknown_keys(trial, tmp_pa
             assert client.post(path).status_code == 404
         assert client.get("/docs").status_code == 404
         assert client.post(internals.PULL_PATH).status_code == 401  # an enrolled key, without its signature
+        assert client.post(internals.PUSH_PATH, content=b"no message").status_code == 400
         assert client.post(internals.PULL_PATH, content=iter([b"no length"])).status_code == 413
 
     write_node_key(tmp_path / "key")
@@ -203,6 +219,32 @@ def test_the_public_port_refuses_control_requests_and_unknown_keys(trial, tmp_pa
         stranger.stop()
     assert "Failed to initialize the connection" in stranger.tail("log")
     assert len(link.nodes()) == len(SITES)
+
+
+def test_the_public_port_takes_only_a_sites_own_replies(trial, monkeypatch):
+    """Flower checks who pushes a message, and not whom the message names as its sender."""
+    for name in ("_task_id", "_run_id", "_node_id"):
+        monkeypatch.setattr(TaskIdentity, name, None)
+    link, key = trial.connected(), load_ssh_private_key((trial.folder / "north" / "node.key").read_bytes(), None)
+    north, south = (internals.node_id_in(trial.folder / name / "node" / "supernode.log") for name in SITES[:2])
+    proof = [internals.NodeAuthHttpInterceptor(key, key.public_key())]
+    tasks = internals.Tasks(link.address, trial.study.secret.read_bytes(), link.certificate)
+    with (
+        tasks.grid(link.submit({"pyproject.toml": internals.project_file({}).encode()}), [], unsigned),
+        internals.FleetHttpClient.from_server_address(
+            trial.study.invitation.address, False, link.certificate, proof
+        ) as fleet,
+    ):
+        for sender, receiver, answered in [(SUPERLINK_NODE_ID, south, ""), (south, SUPERLINK_NODE_ID, "a request")]:
+            message = Message(RecordDict(), receiver, "query")
+            sent = message_to_proto(message)
+            sent.metadata.message_id, sent.metadata.run_id = message.object_id, TaskIdentity.run_id
+            sent.metadata.src_node_id, sent.metadata.reply_to_message_id = sender, answered
+            push = PushMessagesRequest(
+                node={"node_id": north}, messages_list=[sent], message_object_trees=[get_object_tree(message)]
+            )
+            with pytest.raises(httpx.HTTPStatusError, match="400"):
+                fleet.PushMessages(push)
 
 
 def test_a_site_refuses_a_run_past_its_total_and_a_second_start_is_refused(trial, capsys):

@@ -39,7 +39,7 @@ class Descent:
         purse, fresh = Purse(share), fit.fresh > 0
         plenty = max(study.resolution(share, len(fit.gram)) / _STEP_RESOLUTION, 1)
         checks = rounds > 3 and not self.carrying
-        count = max(1, min(2 + int(2 * math.log2(plenty)) + 2 * fresh + 3 * self.carrying, rounds - checks))
+        count = max(1, min(2 + int(2 * math.log2(plenty)) + 2 * fresh + 5 * self.carrying, rounds - checks))
         last_check = purse.part(budget.LAST_CHECK * (count < rounds and not self.carrying))
         for index, shares in enumerate(self._shares(study, fit, quantile, purse, count).T):
             radius = clipping_radius(replace(study, mass=fit.mass), len(fit.gram), quantile, share)

@@ -28,6 +28,8 @@ _SEARCH_RESOLUTION = 200  # at least, since among tied responses even a long ste
 _OVERSHOT = 0.3  # a step that is cut below this size discredits the Hessian that shaped it
 _DAMPING = 0.8  # so an unchecked step falls short, which costs less than overshooting
 _TRUST = 0.3  # the longest unchecked step moves the share of rows below the fit by about this, over a score's size
+_MOMENTUM = 3.0  # times its own length along that way, once a step continues the last two
+_CLEAR = 0.7
 _SURPRISE = 1.5  # a step of this many times the noise's variance is believed, whatever was known before
 _SHARP, _RESOLVED = 0.1, 0.4  # the noise on a row of the whitened Hessian that is wanted, and that is still of use
 
@@ -142,19 +144,28 @@ class _Search:
         return fit.moved((_SIZES[at] - 1) * (self.path.end.coefficients - self.path.start.coefficients)), at
 
 
+def _onward(step: Floats, noise: Floats, way: Floats) -> Floats:
+    """Lengthen a step that goes on the `way` of the last two. The fit is then in a valley flatter than its Hessian says."""
+    length = np.linalg.norm(way) + 1e-300
+    way = way / length
+    return way * np.clip(_MOMENTUM * (step @ way - _CLEAR * math.sqrt(way @ noise @ way)), 0, length)
+
+
 def _stepped(fit: WorkingFit, quantile: float, step: Floats, noise: Floats) -> WorkingFit:
     """Weigh a step, whose privacy noise has this covariance, against the earlier ones like a Kalman filter."""
     known, colour = len(fit.error), fit.moments.colour
     step, noise = colour.T @ step, colour.T @ noise @ colour  # whitened: the earlier steps knew the first entries
+    trail = fit.trail
+    onward = _onward(step, noise, colour.T @ (fit.predictor.coefficients - trail[0])) if len(trail) == 2 else 0
     before = colour[:known, :known].T @ fit.error @ colour[:known, :known]
     unexplained = step[:known] @ step[:known] - _SURPRISE * np.trace(noise[:known, :known]) - np.trace(before)
     before += max(unexplained, fit.unfinished, 1e-24 / fit.density**2) / known * np.eye(known)
     discount = np.linalg.solve(before + noise[:known, :known], noise[:known]).T
-    step, error = step - discount @ step[:known], noise - discount @ noise[:known]
+    step, error = step - discount @ step[:known] + onward, noise - discount @ noise[:known]
 
     length, back = float(np.linalg.norm(step)), np.linalg.inv(colour.T)
     guess = min(_DAMPING, _TRUST / (score_bound(quantile) * fit.density * max(length, 1e-300)))
     # The smoothing follows the steps down, by at most a half each time, and stays small beside the residuals' spread.
     smoothing = max(min(guess * length / 4, tail_of(quantile) / (10 * fit.density)), fit.smoothing / 2)
-    fit = fit.stepped(guess * back @ step)
+    fit = replace(fit.stepped(guess * back @ step), trail=(*trail[-1:], fit.predictor.coefficients))
     return replace(fit, error=back @ error @ back.T, unfinished=(_SIZE_DOUBT * length) ** 2, smoothing=smoothing)

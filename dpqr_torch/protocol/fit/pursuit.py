@@ -91,14 +91,11 @@ class Pursuit:
         share = purse.take(study.share_for(_SHIFT_RESOLUTION / tail, most=purse.left))
         far = max(scale, self.scales.scale[RESPONSE])
         shift = yield from shift_to(study, fit.predictor, quantile, scale, far, share)
-        density = min(
-            fit.density * math.sqrt(2 * tail), 2 * tail / max(abs(shift), 1e-300)
-        )  # a guess, until it is measured
+        density = min(fit.density * math.sqrt(2 * tail), 2 * tail / max(abs(shift), 1e-300))  # until it is measured
         smoothing = max(fit.smoothing, self.scales.tied[RESPONSE] * tail / (2 * density))
-        drift = (_TAIL_DRIFT * scale) ** 2 * len(fit.gram)
-        return replace(
-            fit, density=density, unfinished=fit.unfinished + drift, smoothing=smoothing, hessian=None
-        ).moved(shift)
+        unfinished = fit.unfinished + (_TAIL_DRIFT * scale) ** 2 * len(fit.gram)
+        fit = replace(fit, density=density, unfinished=unfinished, smoothing=smoothing, hessian=None, trail=())
+        return fit.moved(shift)
 
     def _grow(self, fit: WorkingFit, quantile: float, purse: Purse, stages: int) -> Rounds[WorkingFit]:
         """Add and drop columns, in stages of two rounds, until two stages in a row find nothing."""

@@ -18,6 +18,7 @@ from dpqr_torch.statistics.terms import score_bound
 _CLIP = 2.0  # a row's loss is capped at this many typical sizes, and at more where the resolution passes the next
 _RESOLUTION = 100
 _WILD = 12  # typical sizes, beyond which a prediction comes from a stray value and says nothing of the slopes
+_MOST_WILD = 0.12  # of the rows: with more, it is the fit that is wild
 _CLEAR = 4  # noise deviations at which such rows draw a warning
 _MODEL_DOUBT = 0.5  # how far off, relatively, the loss that the fit's own curvature predicts may be
 
@@ -61,6 +62,7 @@ def assess(
     error = math.sqrt(doubt * saved_sd**2 / (doubt + saved_sd**2) + variance * size**2)
 
     kept = 1.0 if saved > 0 or not free else max(0.0, (saved + bowl) / (2 * bowl))  # the lowest point of a parabola
+    kept *= wild_rows < _MOST_WILD + 2 * wild_sd
     lost = max(lost, lost_sd)
     gain = min((kept * (saved + bowl) - kept**2 * bowl) / lost, 1.0) * (free > 0)
     # What a shrunk fit gains was not measured: it follows from the parabola.

@@ -26,13 +26,15 @@ _REAL = 2.0  # noise deviations below which a pick's score shows that noise alon
 class Picks:
     """The columns picked, with the mean of score times sign for the best split of each.
 
-    `clear` is the part of each that neither chance nor noise explains, and `below` the share of rows below the fit.
+    `clear` is the part of each that neither chance nor noise explains, and `noise` the deviation of that noise.
+    `below` is the share of rows below the fit.
     """
 
     columns: Indices
     scores: Floats
     clear: Floats
     below: float
+    noise: float
 
 
 def select(
@@ -67,4 +69,4 @@ def select(
     real = merits + handicap > _REAL * sd
     picked, scores = picked[real], (merits[real] + handicap) / study.mass
     clear = np.maximum(scores - 1.5 * luck - _REAL * sd / study.mass, 0)
-    return Picks(among[picked % len(among)], np.where(picked < len(among), scores, -scores), clear, below)
+    return Picks(among[picked % len(among)], np.where(picked < len(among), scores, -scores), clear, below, sd / study.mass)

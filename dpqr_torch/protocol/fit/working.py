@@ -60,6 +60,7 @@ class WorkingFit:
         smoothing: Widens the score's jump, where a fit would otherwise stick at tied responses.
             It shrinks with the steps.
         hessian: The Hessian over the density, if it has been released.
+        trail: The coefficients from which the last two steps started, if they had these columns and this level.
     """
 
     predictor: Predictor
@@ -72,6 +73,7 @@ class WorkingFit:
     smoothing: float = 0.0
     hessian: Moments | None = None
     site_doubt: SiteDoubt | None = None
+    trail: tuple[Floats, ...] = ()
 
     @classmethod
     def start(cls, study: Study, scales: Scales, site_effects: bool) -> WorkingFit:
@@ -176,6 +178,7 @@ class WorkingFit:
             mass=max(self.mass * float(scales.present[extra].min()), 1e-9),
             behind=None if self.behind is None else np.r_[self.behind, pad],
             hessian=None,
+            trail=(),
         )
         return fit._with_site_columns(
             lambda values, new: np.pad(values, ((0, 0), (0, len(extra))), constant_values=new)
@@ -198,6 +201,7 @@ class WorkingFit:
             error=refit @ self.error @ refit.T,
             behind=None if self.behind is None else refit @ self.behind,
             hessian=self.hessian and self.hessian.of(kept),
+            trail=tuple(refit @ point for point in self.trail),
         )
         return fit._with_site_columns(lambda values, _: values[:, kept])
 

@@ -10,6 +10,7 @@ import numpy as np
 from dpqr_torch.protocol import budget
 from dpqr_torch.protocol.fit.selection import SPLIT_SLOPE, select
 from dpqr_torch.protocol.fit.working import WorkingFit
+from dpqr_torch.protocol.inference.variance import Omitted
 from dpqr_torch.protocol.scaling.describing import describe
 from dpqr_torch.protocol.scaling.scales import Scales
 from dpqr_torch.protocol.study import Purse, Rounds, Study
@@ -19,6 +20,7 @@ from dpqr_torch.statistics.rows import Indices
 _POWER_FOR_A_MATRIX = 3.5  # d columns need this times d^1.5, or the noise on their Gram matrix rivals its eigenvalues
 _MOST_COLUMNS = 256  # beyond this, drawing the noise for their matrices takes minutes
 _NEIGHBOURS = (2, 6)  # for each target, at least and at most
+_HIDDEN = 30  # so that, with two fifths of the columns in the block, one noise deviation is allowed for
 _OMITTED = 4  # how many of the strongest omitted effects are looked at
 
 
@@ -51,15 +53,17 @@ def neighbours(
     return scales.usable(picked)
 
 
-def omitted_effects(study: Study, scales: Scales, fit: WorkingFit, quantile: float, share: float) -> Rounds[float]:
+def omitted_effects(study: Study, scales: Scales, fit: WorkingFit, quantile: float, share: float) -> Rounds[Omitted]:
     """Return the root mean square of what the strongest columns outside the block would add to the fit.
 
-    Only what stands clear of chance and noise is counted.
+    It counts what stands clear of chance and noise. It also returns what that noise may hide, which is
+    little if the block holds nearly all columns, or if very few of them were needed.
     """
     study, everything = replace(study, mass=fit.mass), np.arange(study.columns)
     if not len(among := np.setdiff1d(everything, fit.predictor.columns)):
-        return 0.0
+        return Omitted(0.0, 0.0)
     seen = scales.histograms(everything, study.counting, fit.predictor)
     yield [seen]
     picks = select(study, seen, among, quantile, fit.imbalance, _OMITTED, share, "effects outside the block")
-    return math.hypot(*picks.clear) / (SPLIT_SLOPE * fit.density)
+    inside, slope = 1 - len(among) / study.columns, SPLIT_SLOPE * fit.density
+    return Omitted(math.hypot(*picks.clear) / slope, _HIDDEN * inside**2 * (1 - inside) ** 3 * picks.noise / slope)

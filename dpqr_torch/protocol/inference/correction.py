@@ -22,7 +22,7 @@ from dpqr_torch.protocol.inference import estimates
 from dpqr_torch.protocol.inference.directions import Kernel, Precision, basis_for
 from dpqr_torch.protocol.inference.estimates import Estimates
 from dpqr_torch.protocol.inference.reach import Frame, Tails, best_frame, measure_reach
-from dpqr_torch.protocol.inference.variance import WINDOW_BIAS, Allowances
+from dpqr_torch.protocol.inference.variance import WINDOW_BIAS, Allowances, Omitted
 from dpqr_torch.protocol.study import Purse, Rounds, Study
 from dpqr_torch.statistics import Gradient, Gradients, Path, ScoreMoments
 from dpqr_torch.statistics.rows import Flags, Floats, Indices
@@ -33,6 +33,7 @@ _VARIANCE_NOISE = 0.1  # on a whitened entry of the score's variance, up to whic
 _VARIANCE_DOUBT = 0.2  # how far, along a row, that variance may be from the Gram matrix's shape
 _MISSED = 0.3  # of a score, and of the typical one, that a step leaves because its curvature is off
 _HOLLOW = 0.25  # of the expected curvature: a direction with less is one in which the rows hardly vary
+_RESOLVED = 2.8  # noise deviations that the curvature must show, since the Gram matrix can overstate it fivefold
 _TANGLED = 10  # the variance inflation from which that is put down to the other columns
 _SATURATED = 1.5  # the bend from which a rare coordinate's rows may all lie on one side of the fit
 _RELIANCE = 0.2  # the share of a target's noise that such coordinates may bring
@@ -41,9 +42,10 @@ _MOST_CLIPPING = 2.0  # times the rest of the variance: an interval that clippin
 
 @dataclass(frozen=True)
 class Approach:
-    """Where the first step ended, the `curvature` that it found, and the variance that it left in each score."""
+    """Where the first step ended, the `curvature` that it found from `slope`, and the variance `left` in each score."""
 
     fit: WorkingFit
+    slope: Noisy
     curvature: Moments
     left: Floats
 
@@ -108,10 +110,10 @@ class Correction:
         trusted = min(1.0, estimates.LONGEST_STEP / max(self._allowances.bend(fit.length(step)), 1e-300))
         left = noise + _MISSED**2 * (score**2 + np.mean(score**2)) + (score - trusted * taken) ** 2
         found = Moments(curvature / self._slope, doubt + WINDOW_BIAS**2 * np.eye(len(doubt)), np.zeros(len(doubt)))
-        return Approach(fit.moved(trusted * step), found, left)
+        return Approach(fit.moved(trusted * step), slope, found, left)
 
-    def run(self, frame: Frame, near: Approach, omitted: float, share: float) -> Rounds[tuple[WorkingFit, Estimates]]:
-        """Return the corrected fit and the estimates. `omitted` is the size of the effects outside the block."""
+    def run(self, frame: Frame, near: Approach, omitted: Omitted, share: float) -> Rounds[tuple[WorkingFit, Estimates]]:
+        """Return the corrected fit and the estimates."""
         study, fit, tau, basis, purse = self.study, near.fit, self.quantile, frame.basis, Purse(share)
         for_curvature, for_variance = purse.part(budget.CURVATURE), purse.part(budget.VARIANCE)
         gram = basis @ fit.gram @ basis.T
@@ -154,7 +156,7 @@ class Correction:
         )
         clipping = loadings**2 @ frame.clipping**2
         clipped = clipping > _MOST_CLIPPING * found.std_error**2
-        reasons = self._reasons(frame, loadings, slope, shaky, too_far, centring, clipped)
+        reasons = self._reasons(frame, loadings, _averaged(near.slope, slope), shaky, too_far, centring, clipped)
         unmended = np.eye(len(fit.gram)) - self._slope * inverse @ basis @ self.precision.hessian.matrix
         error = (inverse * noise) @ inverse.T + unmended @ fit.error @ unmended.T
         kept = replace(corrected, error=error) if bend <= estimates.LONGEST_STEP else fit
@@ -205,7 +207,7 @@ class Correction:
             2**0.5 * slope.sd * np.sum(loadings**2, axis=1),
         )
         expected = self._slope * np.sum(directions @ self.precision.hessian.matrix * directions, axis=1)
-        hollow = measured < np.maximum(_HOLLOW * expected, 2 * noise)
+        hollow = measured < np.maximum(_HOLLOW * expected, _RESOLVED * noise)
         inflation = np.sum(self.targets @ np.linalg.inv(fit.gram) * self.targets, axis=1) / np.sum(
             self.targets**2, axis=1
         )
@@ -224,3 +226,8 @@ class Correction:
             elif too_far[at]:
                 reasons[position] = estimates.TOO_FAR
         return reasons
+
+
+def _averaged(first: Noisy, second: Noisy) -> Noisy:
+    gain = (first.sd**2 + 1e-300) / (first.sd**2 + second.sd**2 + 2e-300)
+    return Noisy(first.value + gain * (second.value - first.value), second.sd * math.sqrt(gain))

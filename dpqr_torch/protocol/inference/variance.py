@@ -6,6 +6,7 @@ turns the sum of scores times the design into its correction.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -22,11 +23,22 @@ Size = TypeVar("Size", float, Floats)
 WINDOW_BIAS = 0.1
 """How far off, relatively, the curvature over a window may be from that at zero."""
 
-ALIGNMENT = 0.3
-"""The correlation that is allowed for between a target's direction and the effects outside the block."""
-
+_ALIGNMENT = 0.3  # the correlation that is allowed for between a target's direction and the effects seen outside the block
 _LEAK = 1.6  # the fit and the directions are off together, where rows reach far, so their errors do not average out
 _UNEVEN_CENTRES = 0.05  # the variance by which a site's centre differs from the one that weighs rows by their density
+
+
+@dataclass(frozen=True)
+class Omitted:
+    """The root mean squares of the effects outside the block that were `seen`, and of the bias from `hidden` ones."""
+
+    seen: float
+    hidden: float
+
+    @property
+    def bias(self) -> float:
+        """The bias to allow for in the slope of a standardised column."""
+        return math.hypot(_ALIGNMENT * self.seen, self.hidden)
 
 
 @dataclass(frozen=True)
@@ -75,9 +87,9 @@ class Allowances:
         others = max(1 - corrected / len(self.fit.gram), 0)
         return _LEAK * others * self.astray * ((directions @ self.hessian.colour) ** 2 @ self.hessian.doubt.sum(1))
 
-    def omission(self, directions: Floats, omitted: float) -> Floats:
-        """Allow for effects outside the block, whose root mean square is `omitted`."""
-        pull = ALIGNMENT * omitted * self.study.mass * self.fit.density
+    def omission(self, directions: Floats, omitted: Omitted) -> Floats:
+        """Allow for effects outside the block."""
+        pull = omitted.bias * self.study.mass * self.fit.density
         return pull**2 * np.sum(directions @ self.fit.gram * directions, axis=1)
 
     def sites(self, directions: Floats, targets: Floats) -> tuple[Floats, Floats]:

@@ -14,7 +14,7 @@ from dpqr_torch.protocol.fit.quantiles import tail_of, widest_mass
 from dpqr_torch.protocol.fit.working import WorkingFit
 from dpqr_torch.protocol.inference import estimates
 from dpqr_torch.protocol.inference.estimates import Estimates
-from dpqr_torch.protocol.inference.variance import ALIGNMENT
+from dpqr_torch.protocol.inference.variance import Omitted
 from dpqr_torch.protocol.scaling.scales import Scales
 from dpqr_torch.protocol.study import Purse, Rounds, Study
 from dpqr_torch.statistics import CrossMoments, Remainders, WideCurvature, WideLengths, WideScores, WideVariance
@@ -69,7 +69,7 @@ def correct_wide(
     quantile: float,
     adjustment: Adjustment,
     positions: Indices,
-    omitted: float,
+    omitted: Omitted,
     share: float,
 ) -> Rounds[Estimates]:
     purse, remainders, expected = Purse(share), adjustment.remainders, adjustment.expected
@@ -95,7 +95,7 @@ def correct_wide(
     astray = fit.astray + len(fit.gram) * variance / (study.size * fit.density**2)
     pull = study.mass * fit.density / curvature
     allowance = (shaky * clear) ** 2 + (step * bend**2) ** 2
-    allowance += (adjustment.leak**2 * astray + (ALIGNMENT * omitted) ** 2 * expected) * pull**2
+    allowance += (adjustment.leak**2 * astray + omitted.bias**2 * expected) * pull**2
     found = Estimates(
         positions, step / remainders.scale, 1 / (curvature * remainders.scale), sampling, np.full(len(step), score.sd**2),
         allowance / remainders.scale**2, score.value / study.units,

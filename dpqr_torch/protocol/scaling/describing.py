@@ -22,9 +22,12 @@ from dpqr_torch.statistics.rows import RESPONSE, Floats, Indices
 ZOOMS = 3
 """Each resolves ten more bits, so an offset can be about 1e9 times the spread."""
 
-CROWDED = 0.6
-"""A cell that holds this share of a column hides too much of its spread."""
+FULL = 0.85
+"""A column with this share of its rows in one cell has no useful split."""
 
+_CROWDED = 0.6  # a cell that holds this share of a column hides too much of its spread
+_WIDER = 1.5  # half-widths of that cell, from which a scale comes from the other rows
+_LOPSIDED = 0.3  # the lean from which a pick is no median
 _TIED = 0.2  # of the rows at one value, from which a median distance misleads
 _AT_ZERO = 0.33  # of the rows at zero, from which zero takes the median's place
 _SHARES = 18  # the resolution of the shares, which tells the kinds apart
@@ -42,15 +45,16 @@ def describe(
     if len(columns) and seen is None:
         seen = scales.histograms(columns, study.counting)
         yield [seen]
+    depth = 0
     while seen is not None and len(columns):
-        columns, origin, unit = _read(study, scales, seen, columns, purse, last=zooms <= 0)
+        columns, origin, unit = _read(study, scales, seen, columns, purse, depth, last=depth >= zooms)
         if len(columns):
-            seen, zooms = Histograms(columns, origin, unit, study.counting, "fine"), zooms - 1
+            seen, depth = Histograms(columns, origin, unit, study.counting, "fine"), depth + 1
             yield [seen]
 
 
 def _read(
-    study: Study, scales: Scales, seen: Histograms, columns: Indices, purse: Purse, last: bool
+    study: Study, scales: Scales, seen: Histograms, columns: Indices, purse: Purse, depth: int, last: bool
 ) -> tuple[Indices, Floats, Floats]:
     """Describe the columns that this histogram resolves. Return the others, with where to look for them."""
     order = np.argsort(seen.columns)
@@ -59,12 +63,17 @@ def _read(
     if (around := _locate(study, seen, which, purse)) is None:
         return columns[:0], origin[:0], unit[:0]
 
-    full = around.inside > np.where(around.half == 0, _TIED, CROWDED) * around.present + (around.half == 0) * around.sd
+    full = around.inside > np.where(around.half == 0, _TIED, _CROWDED) * around.present + (around.half == 0) * around.sd
     crowded = full & (around.half > 0) & (not last)
+    split = around.inside < FULL * around.present  # so the rows outside the cell may set the scale, as a dummy's do
     shape = Shape.unknown(len(columns))
-    for kind, measure in ((~full, measure_smooth), (full & ~crowded, measure_tied)):
+    # Deep in a zoom, a pick that has fallen beside a tie would give a scale that is thousands of times too small.
+    smooth = ~full & ((depth < 2) | (abs(around.lean) < _LOPSIDED * around.present))
+    for kind, measure in ((smooth, measure_smooth), (full & (split | ~crowded), measure_tied)):
         if len(at := np.flatnonzero(kind & (around.present > _MISSING * around.sd))):
             shape.fill(at, measure(study, around.only(at), purse))
+    crowded &= ~(shape.scale > _WIDER * around.half)
+    shape.scale[crowded] = np.nan
 
     known = np.isfinite(shape.scale) & (shape.scale > 0)
     scales.median[columns], scales.present[columns] = origin + unit * around.middle, around.present
@@ -89,7 +98,8 @@ def _read(
 def _locate(study: Study, seen: Histograms, which: Indices, purse: Purse) -> Around | None:
     """Pick each column's median cell, and release the shares around it. The response gets a look at any budget."""
     grid, subject = seen.grid, "the response" if seen.columns[0] == RESPONSE else "columns"
-    share = study.share_for(2 * math.log(grid.cells) + LEAST_PICK, len(which), most=purse.left / 3)
+    beside_ties = 1 + (seen.grid_name == "fine" and subject == "columns")  # a crowded column often has one
+    share = study.share_for(beside_ties * (2 * math.log(grid.cells) + LEAST_PICK), len(which), most=purse.left / 3)
     if study.resolution(share, len(which)) < LEAST_PICK and subject == "columns":
         return None
     odds = _LIKELY * grid.is_point

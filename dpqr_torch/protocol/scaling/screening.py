@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from dpqr_torch.protocol.scaling.describing import CROWDED
+from dpqr_torch.protocol.scaling.describing import FULL
 from dpqr_torch.protocol.study import Purse, Study
 from dpqr_torch.statistics import Entries, Fullest, Histograms
 from dpqr_torch.statistics.rows import Floats, Indices
@@ -14,13 +14,13 @@ from dpqr_torch.statistics.rows import Floats, Indices
 MOSTLY = 0.5
 """A column that is missing in more than this share of the rows draws a warning."""
 
-_MEASURE = 14  # the resolution at which a picked column's share is measured
+_MEASURE = 25  # the resolution at which a picked column's share is measured
 
 
 def crowded_columns(study: Study, seen: Histograms, among: Indices, purse: Purse) -> tuple[Indices, bool]:
     """Return the columns that selection's grid cannot split, such as years, and whether those are all of them."""
     cells = np.flatnonzero(~seen.grid.is_point)
-    found, _, complete = _fuller_than(study, seen, among, cells, CROWDED, purse, "columns far from zero")
+    found, _, complete = _fuller_than(study, seen, among, cells, FULL, purse, "columns far from zero")
     return found, complete
 
 

@@ -54,11 +54,16 @@ def main() -> None:
         [[name, *("{:.3f} ({:.0%})".format(*means.loc[(name, *size)]) for size in SIZES)] for name in names],
     )
     silent, good = (runs["share"] < BAD) & ~runs["warned"], runs[runs["share"] > GOOD]
-    print(f"Of {len(runs)} fits, {silent.sum()} have a share below {BAD} and no warning. The lowest is {runs['share'].min():.2f}.")
+    print(
+        f"Of {len(runs)} fits, {(runs['share'] < BAD).sum()} have a share below {BAD}, and {silent.sum()} of those "
+        f"have no warning. The lowest is {runs['share'].min():.3g}."
+    )
     print(f"Of those above {GOOD}, {good['warned'].mean():.1%} are warned about.\n")
     if not arguments.held_back:
         found = resumable("rare-dummy", itertools.product((10, 100, 500), range(arguments.runs)), rare_dummy)
-        print_table(["columns", "a 1% dummy is found"], found.groupby("columns")["found"].mean().map("{:.0%}".format).items())
+        print_table(
+            ["columns", "a 1% dummy is found"], found.groupby("columns")["found"].mean().map("{:.0%}".format).items()
+        )
 
 
 if __name__ == "__main__":

@@ -20,7 +20,12 @@ TUNED_ON = {  # the package, the table, the response and the covariates
     "cps": ("AER", "CPS1988", "log(wage)", "education experience experience**2 ethnicity smsa region parttime"),
     "earnings": ("AER", "CPSSW8", "earnings", "gender age region education"),
     "diamonds": ("ggplot2", "diamonds", "price", "carat cut color depth table"),
-    "vietnam": ("Ecdat", "VietNamI", "lnhhexp", "pharvis age sex married educ illness injury illdays actdays insurance"),
+    "vietnam": (
+        "Ecdat",
+        "VietNamI",
+        "lnhhexp",
+        "pharvis age sex married educ illness injury illdays actdays insurance",
+    ),
 }
 HELD_BACK = {
     "food": ("Ecdat", "BudgetFood", "wfood", "log(totexp) age size town sex"),

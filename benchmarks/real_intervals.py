@@ -20,7 +20,9 @@ MAIN = [("cps", 0.5), ("cps", 0.9), ("earnings", 0.5), ("diamonds", 0.5), ("viet
 PARTS = {  # each setting is a table, a quantile, the rows and epsilon
     "main": [(*setting, 20_000, 1.0) for setting in MAIN],
     "held-back": [(name, quantile, 20_000, 1.0) for name in HELD_BACK for quantile in (0.5, 0.9)],
-    "budgets": [(*setting, *size) for size in [(5_000, 1.0), (20_000, 0.3), (20_000, 3.0), (20_000, 10.0)] for setting in MAIN],
+    "budgets": [
+        (*setting, *size) for size in [(5_000, 1.0), (20_000, 0.3), (20_000, 3.0), (20_000, 10.0)] for setting in MAIN
+    ],
     "large": [("curved", quantile, rows, 1.0) for quantile in (0.5, 0.9) for rows in (20_000, 200_000)],
 }
 

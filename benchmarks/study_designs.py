@@ -55,7 +55,9 @@ def exact(x: np.ndarray, y: np.ndarray, given: dict) -> np.ndarray:
     sites, table, residuals = given.get("sites", np.zeros(len(y), int)), np.c_[x, y], np.ones(len(y))
     for _ in range(25):
         pull = weights / np.maximum(abs(residuals), 0.02)
-        means = np.stack([np.bincount(sites, pull * column) for column in table.T], 1) / np.bincount(sites, pull)[:, None]
+        means = (
+            np.stack([np.bincount(sites, pull * column) for column in table.T], 1) / np.bincount(sites, pull)[:, None]
+        )
         within = table - means[sites]
         moments = (within.T * pull) @ within
         slopes = np.linalg.solve(moments[:-1, :-1], moments[:-1, -1])
@@ -68,7 +70,11 @@ def run(design: int, seed: int) -> list[dict]:
     x, y, given = draw(np.random.default_rng([design, seed]), count)
     estimator = PrivateQuantileRegressor(inference=list(range(5)), site_effects=count > 0, random_state=seed)
     table = estimator.fit(x, y, **given).conf_int()
-    errors = {"error": table["estimate"] - SLOPES, "std_error": table["std_error"], "exact": exact(x, y, given) - SLOPES}
+    errors = {
+        "error": table["estimate"] - SLOPES,
+        "std_error": table["std_error"],
+        "exact": exact(x, y, given) - SLOPES,
+    }
     return [{"design": design} | {name: list(values) for name, values in errors.items()}]
 
 

@@ -21,7 +21,7 @@ from dpqr_torch.statistics import Reading, Statistic
 from dpqr_torch.statistics.rows import Floats, Indices
 
 ROUNDING_MARGIN = 1 + 1e-6
-"""Widens every sensitivity. Half covers floating-point error in the sums and OpenDP's grid, and half the masks' rounding."""
+"""Widens every sensitivity. Half covers the sums' floating-point error and OpenDP's grid, and half the masks."""
 
 _FURTHEST_CENTRE = 2.0**28  # in sensitivities; subtracting more from an exact sum would round it past the margin
 _TIE_BREAK = 1e-3  # of a row: without noise, a prior still decides between cells of equal loss

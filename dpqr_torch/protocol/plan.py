@@ -29,7 +29,7 @@ _RELIABLE_POWER = 400  # from here on, the fit finds the covariates of the paper
 
 @dataclass(frozen=True)
 class Plan:
-    """All that is fixed before the first release. The two shares are for `method="paper"`: Algorithm 2, and inference."""
+    """All that is fixed before the first release. The two shares are those of `method="paper"`."""
 
     settings: Settings
     roster: Roster
@@ -98,6 +98,6 @@ def too_few(study: Study, levels: Sequence[float], units: str) -> list[str]:
     if (nearest := slope_level(study, level, len(levels))) != level:
         return [
             f"{units} are too few for quantile {level:g} at epsilon = {epsilon:g}. The slopes are those of quantile "
-            f"{nearest:.3g}, and the intercept may fall short. This quantile needs {needed}."
+            f"{nearest:.3g}, and the intercept is rough. This quantile needs {needed}."
         ]
     return []

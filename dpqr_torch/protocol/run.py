@@ -72,7 +72,7 @@ def run_protocol(study: Study, plan: Plan) -> Rounds[Findings]:
         for_quality = purse.take(study.share_for(_QUALITY_RESOLUTION, len(levels), most=budget.QUALITY * purse.size))
         if fitting.has_slopes or fitting.has_sites or settings.method == "paper":
             most = budget.CONSTANT * purse.size / len(levels)
-            shares = [purse.take(study.share_for(2.5 * RESOLVED / tail_of(level), most=most)) for level in levels]
+            shares = [purse.take(study.share_for(2 * RESOLVED / tail_of(level), most=most)) for level in levels]
         else:
             shares = [purse.take(purse.left) / len(levels)] * len(levels)
         fits, *shifts = yield from together(

@@ -65,7 +65,7 @@ class Study:
         return float(np.clip(count * (resolution / self.power) ** 2, most / 20, most))
 
     def symmetric(self, matrix: Reading, share: float, purpose: str) -> Noisy:
-        """Release a symmetric matrix. The deviation is that of an entry off the diagonal, and sqrt(2) times it on it."""
+        """Release a symmetric matrix. The deviation is that of an entry off the diagonal."""
         triangle = Triangle(matrix)
         released = self.gate.gaussian(triangle, share, purpose)
         return Noisy(triangle.matrix(released.value), released.sd / math.sqrt(2))

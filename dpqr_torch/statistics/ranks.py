@@ -39,7 +39,7 @@ class ResidualCounts(Statistic):
             ends = np.searchsorted(np.sort(values), np.r_[self.edges, np.inf], "right")
             return np.diff(ends, prepend=0)[None].astype(float)
         masses = np.where(np.isnan(values), 0, masses)
-        return np.bincount(np.searchsorted(self.edges, values), masses, len(self.edges) + 1)[None]
+        return np.bincount(np.searchsorted(self.edges, values), masses, len(self.edges) + 1)[None].astype(float)
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,10 +60,8 @@ class Descent:
         early = (order < max(2, count // 2)) | (study.resolution(purse.size, size) > _AMPLE)
         falling = early * _FALL**order * (not self.carrying)
         grams = spread(falling, budget.GRAM_NEW if fit.fresh else budget.GRAM_KNOWN)
-        late, part = (
-            1.0 * (order >= count // 2 - 1) * (order < count - 1),
-            budget.CARRY_HESSIAN if self.carrying else budget.HESSIAN,
-        )
+        late = 1.0 * (order >= count // 2 - 1) * (order < count - 1)
+        part = budget.CARRY_HESSIAN if self.carrying else budget.HESSIAN
         if not (late.any() and resolves_hessian(study, size, quantile, part * purse.size / late.sum() / 10)):
             late *= order % 2 == 0
         hessians = spread(
@@ -72,7 +70,7 @@ class Descent:
 
         sites = fit.site_doubt is not None
         updates = affordable_updates(study, budget.SITE_LEVELS * purse.size)
-        levels = np.bincount([count // 3, 2 * count // 3, count - 1], [1, 1, 3], count)
+        levels: Floats = np.bincount([count // 3, 2 * count // 3, count - 1], [1, 1, 3], count).astype(float)
         if updates < levels.sum():  # inference releases the levels again after these steps
             levels = (order == 2 * count // 3) * float(updates >= 1 or not self.carrying)
         levels += study.resolution(purse.size) > _AMPLE * len(study.sites)

@@ -28,8 +28,8 @@ _SEARCH_RESOLUTION = 200  # at least, since among tied responses even a long ste
 _OVERSHOT = 0.3  # a step that is cut below this size discredits the Hessian that shaped it
 _DAMPING = 0.8  # so an unchecked step falls short, which costs less than overshooting
 _TRUST = 0.3  # the longest unchecked step moves the share of rows below the fit by about this, over a score's size
-_MOMENTUM = 3.0  # times its own length along that way, once a step continues the last two
-_CLEAR = 0.7
+_MOMENTUM = 3.0  # a step that continues the last two gains this many times its length along their way
+_CLEAR = 0.7  # noise deviations that come off that length first
 _SURPRISE = 1.5  # a step of this many times the noise's variance is believed, whatever was known before
 _SHARP, _RESOLVED = 0.1, 0.4  # the noise on a row of the whitened Hessian that is wanted, and that is still of use
 
@@ -52,10 +52,8 @@ class Step:
 def newton_step(study: Study, fit: WorkingFit, quantile: float, step: Step) -> Rounds[WorkingFit]:
     """Take a step, and pool it with what is known already."""
     study, purse, size = replace(study, mass=fit.mass), Purse(step.share), len(fit.gram)
-    weighting, window = (
-        fit.moments.weighting(step.radius),
-        Window.around(study, fit, quantile, budget.WINDOW * step.share),
-    )
+    weighting = fit.moments.weighting(step.radius)
+    window = Window.around(study, fit, quantile, budget.WINDOW * step.share)
     search = _Search.of(study, fit, quantile, weighting, purse, budget.SEARCH * step.share)
     gradients, gram = Gradients(search.path, weighting), Gram(fit.predictor, weighting)
     mass = _hessian_noise(study, size, step.for_hessian or 1.0) / _SHARP
@@ -145,7 +143,7 @@ class _Search:
 
 
 def _onward(step: Floats, noise: Floats, way: Floats) -> Floats:
-    """Lengthen a step that goes on the `way` of the last two. The fit is then in a valley flatter than its Hessian says."""
+    """Lengthen a step that goes on the `way` of the last two. The loss is flatter there than the Hessian says."""
     length = np.linalg.norm(way) + 1e-300
     way = way / length
     return way * np.clip(_MOMENTUM * (step @ way - _CLEAR * math.sqrt(way @ noise @ way)), 0, length)

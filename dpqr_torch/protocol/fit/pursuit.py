@@ -73,20 +73,27 @@ class Pursuit:
     def _finish(self, fit: WorkingFit, quantile: float, share: float, levels: int, warm: bool) -> Rounds[WorkingFit]:
         """Fit one level. Its slopes are those of the nearest level that the rows and the budget resolve."""
         purse, level = Purse(share), slope_level(self.study, quantile, levels)
-        for_last_shift = purse.part(budget.SHIFT * (level != quantile))
+        median, spare = fit.predictor.coefficients[0], level != quantile
+        needed = self.study.share_for(_SHIFT_RESOLUTION / tail_of(quantile), most=budget.LAST_SHIFT * share)
+        for_last_shift = purse.take(needed * spare)
         if level != 0.5:
             fit = yield from self._shifted(fit, level, purse.lend(budget.SHIFT * share))
-        anchor, spare = fit.predictor, level != quantile
+        anchor = fit.predictor
         if len(self.candidates):
             for_growing = purse.lend(budget.GROWING * purse.left / (1 + warm))
             fit = yield from self._grow(fit, level, for_growing, (self._rounds_left() - spare - warm - 2) // 2)
         fit = yield from self.descent.run(self.study, fit, level, purse.empty(), self._rounds_left() - spare)
         if warm and level != 0.5 and not self.descent.carrying:
             fit = fit.shrunk_towards(anchor)
-        return (yield from self._shifted(fit, quantile, Purse(for_last_shift))) if spare else fit
+        if not spare:
+            return fit
+        far = max(tail_of(level) / fit.density, self.scales.scale[RESPONSE])
+        behind, study = warm * (median - fit.predictor.coefficients[0]), replace(self.study, mass=fit.mass)
+        shift = yield from shift_to(study, fit.predictor, quantile, far, far, for_last_shift, behind)
+        return replace(fit, density=fit.density * tail_of(quantile) / tail_of(level)).moved(shift)
 
     def _shifted(self, fit: WorkingFit, quantile: float, purse: Purse) -> Rounds[WorkingFit]:
-        """Move the intercept so that `quantile` of the rows lie below the fit."""
+        """Move the intercept from the median, so that `quantile` of the rows lie below the fit."""
         study, tail, scale = replace(self.study, mass=fit.mass), tail_of(quantile), NORMAL_PEAK / fit.density
         share = purse.take(study.share_for(_SHIFT_RESOLUTION / tail, most=purse.left))
         far = max(scale, self.scales.scale[RESPONSE])
@@ -148,5 +155,5 @@ class Pursuit:
 
 
 def slope_level(study: Study, quantile: float, levels: int) -> float:
-    """Return the nearest level whose tail holds enough rows to have slopes of its own, when `levels` share the budget."""
+    """Return the nearest level with enough rows in its tail for slopes of its own, when `levels` share the budget."""
     return inwards(quantile, max(SLOPE_TAIL / study.resolution(1, levels), SLOPE_ROWS / study.size))

@@ -46,15 +46,15 @@ def assess(
     score, _ = mean(2, 1, purse.empty())
     if wild_rows > _CLEAR * wild_sd + 1 / _WILD**2:  # more than any column with this Gram matrix could have
         study.notes.append(
-            f"At quantile {quantile:g}, about {wild_rows:.0%} of the rows get wild predictions, which the fit's quality "
-            "leaves out. Some column has far values: look for an undeclared code for missing values."
+            f"At quantile {quantile:g}, about {wild_rows:.0%} of the rows get wild predictions, which the fit's "
+            "quality leaves out. Some column has far values: look for an undeclared code for missing values."
         )
 
     # A weak fit saves too little to measure directly. Its curvature and its known errors then say more.
     variance, free = quantile * (1 - quantile) / study.size, len(fit.gram) - 1
     noise = float(np.sum(fit.gram * fit.error)) * (free > 0)
     if fit.site_doubt is not None:
-        noise, free = noise + fit.site_doubt.shares @ fit.site_doubt.levels, free + len(study.sites) - 1
+        noise, free = noise + float(fit.site_doubt.shares @ fit.site_doubt.levels), free + len(study.sites) - 1
     bowl = fit.density * size**2 / 2
     doubt = (_MODEL_DOUBT * bowl) ** 2 + (fit.density * size) ** 2 * noise / len(fit.gram)
     saved = float(towards(bowl - fit.density * noise, saved, doubt, saved_sd**2))

@@ -12,13 +12,15 @@ from dpqr_torch.protocol.study import Purse, Rounds, Study
 from dpqr_torch.statistics import Predictor, ResidualRanks
 from dpqr_torch.statistics.rows import Floats
 
-RESOLVED = 6
+RESOLVED = 8.5
 """The noise scales that a tail must hold, or else a pick of its quantile drifts past its last row."""
 
 _WINDOWS = 2.0 ** np.arange(-10, 4.1, 0.125)  # in units of the last one
 _WINDOW_ROWS = 14  # noise scales within the window, which gives its width to a tenth
 _FEWEST_ROWS = 150  # within the window, for the same precision
 _SHIFT_REACH = 200  # in scales of the response
+_TAIL_GROWTH = 0.75  # a far quantile grows as this power of -log(2 tail): between a normal and an exponential law's
+_MOST_STRETCH = 2
 
 
 def tail_of(quantile: float) -> float:
@@ -67,12 +69,18 @@ def shift_grid(near: float, far: float, cells: int) -> Floats:
 
 
 def shift_to(
-    study: Study, predictor: Predictor, quantile: float, near: float, far: float, share: float
+    study: Study, predictor: Predictor, quantile: float, near: float, far: float, share: float, median: float = 0.0
 ) -> Rounds[float]:
-    """Return a quantile of the residuals, or the nearest that the share resolves."""
-    edges = shift_grid(near, far, 2000)
-    ranks = ResidualRanks(predictor, edges, level=inwards(quantile, RESOLVED / study.resolution(share)))
+    """Return a quantile of the residuals, whose `median` is known.
+
+    If the share does not resolve it, it is extrapolated from the nearest level that is resolved.
+    """
+    edges, level = shift_grid(near, far, 2000), inwards(quantile, RESOLVED / study.resolution(share))
+    ranks = ResidualRanks(predictor, edges, level=level)
     yield [ranks]
     middles = (np.r_[edges[0], edges] + np.r_[edges, edges[-1]]) / 2
     odds = np.log(np.gradient(middles)) - 3 * np.log1p(abs(middles) / far)
-    return float(middles[study.gate.crossing(ranks, share, f"move the intercept to quantile {quantile:g}", odds)[0]])
+    found = middles[study.gate.crossing(ranks, share, f"move the intercept to quantile {quantile:g}", odds)[0]]
+    wanted, reached = (-math.log(2 * tail_of(each)) for each in (quantile, level))
+    stretch = min((wanted / reached) ** _TAIL_GROWTH, _MOST_STRETCH) if reached > 0 else 1
+    return float(median + (found - median) * stretch)

@@ -17,7 +17,7 @@ from dpqr_torch.statistics import Balance, BestSplits, Entries, Histograms
 from dpqr_torch.statistics.rows import Floats, Indices
 
 SPLIT_SLOPE = 0.8
-"""A split's mean score is this times the density times the column's standardised slope: the mean size of a normal value."""
+"""The mean size of a normal value. A split's mean score is this, times the density, times the standardised slope."""
 
 _REAL = 2.0  # noise deviations below which a pick's score shows that noise alone has picked it
 
@@ -69,4 +69,6 @@ def select(
     real = merits + handicap > _REAL * sd
     picked, scores = picked[real], (merits[real] + handicap) / study.mass
     clear = np.maximum(scores - 1.5 * luck - _REAL * sd / study.mass, 0)
-    return Picks(among[picked % len(among)], np.where(picked < len(among), scores, -scores), clear, below, sd / study.mass)
+    return Picks(
+        among[picked % len(among)], np.where(picked < len(among), scores, -scores), clear, below, sd / study.mass
+    )

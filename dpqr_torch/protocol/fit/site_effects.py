@@ -53,8 +53,8 @@ class SiteUpdate:
         return [query for query in (self.ranks, self.means) if query]
 
     def release(self, study: Study, fit: WorkingFit, stepped: bool) -> WorkingFit:
-        """Return the fit with its new levels and centres. If it has `stepped`, its intercept has made their common move."""
-        sites, doubt, common = fit.predictor.sites, fit.site_doubt, 0.0
+        """Update the levels and centres. If the fit has `stepped`, its intercept has made their common move."""
+        sites, doubt = fit.predictor.sites, fit.site_doubt
         if sites is None or doubt is None or not self.queries:
             return fit
         if self.means:
@@ -91,7 +91,9 @@ class SiteUpdate:
         shifts = np.where(trusted, towards(common, found, prior, noise), common + gain * (found - common))
         levels = gain**2 * noise + (1 - gain) ** 2 * np.minimum(doubt.levels, prior)
         unlearnt = doubt.unlearnt * [1 - gain, np.ones(len(gain))]
-        return shifts, replace(doubt, levels=levels, unlearnt=unlearnt, updates=doubt.updates + doubt.shares @ (gain * trusted))
+        return shifts, replace(
+            doubt, levels=levels, unlearnt=unlearnt, updates=doubt.updates + float(doubt.shares @ (gain * trusted))
+        )
 
     def _centres(self, study: Study, fit: WorkingFit, means: SiteMeans, doubt: SiteDoubt) -> tuple[Floats, SiteDoubt]:
         released, sd = study.gate.gaussian(means, self.for_centres, "centres of the sites")

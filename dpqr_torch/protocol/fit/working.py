@@ -139,7 +139,7 @@ class WorkingFit:
 
     def length(self, change: Floats) -> float:
         """Return the root mean square of what a change in the coefficients does to the fit."""
-        return math.sqrt(max(change @ self.gram @ change, 0))
+        return math.sqrt(max(float(change @ self.gram @ change), 0))
 
     def moved(self, change: Floats | float) -> WorkingFit:
         """Change the coefficients, or by one number the intercept alone."""

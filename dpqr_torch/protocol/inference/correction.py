@@ -84,6 +84,8 @@ class Correction:
         lengths = np.sum(directions @ gram * directions, axis=1)
         rest = self._allowances.score_variance * lengths + self._allowances.leak(directions, len(directions))
         free = min(_FREE_NOISE * math.sqrt(np.median(rest / lengths)) / noise, 1e4)
+        # The rows near the fit have another centre than all rows have, which adds a constant to each true direction.
+        directions = np.r_[directions, np.eye(len(gram))[:1]]
         usual = 2 * max(free, math.sqrt(min(len(directions), len(gram))) + 1)
         basis = basis_for(directions, self.fit.moments.weighting(usual / math.sqrt(len(gram))).whitener)
         bulk = math.sqrt(np.trace(basis @ gram @ basis.T))
@@ -202,15 +204,12 @@ class Correction:
     ) -> dict[int, str]:
         """Return why some estimates cannot be used. The first reason that applies is the cause of the others."""
         fit, directions = self.fit, loadings @ frame.basis
-        measured, noise = (
-            np.sum(loadings @ slope.value * loadings, axis=1),
-            2**0.5 * slope.sd * np.sum(loadings**2, axis=1),
-        )
+        measured = np.sum(loadings @ slope.value * loadings, axis=1)
+        noise = 2**0.5 * slope.sd * np.sum(loadings**2, axis=1)
         expected = self._slope * np.sum(directions @ self.precision.hessian.matrix * directions, axis=1)
         hollow = measured < np.maximum(_HOLLOW * expected, _RESOLVED * noise)
-        inflation = np.sum(self.targets @ np.linalg.inv(fit.gram) * self.targets, axis=1) / np.sum(
-            self.targets**2, axis=1
-        )
+        units = self.targets / np.linalg.norm(self.targets, axis=1, keepdims=True)
+        inflation = np.sum(units @ np.linalg.inv(fit.gram) * units, axis=1)
         reasons = {}
         for at, position in enumerate(self.positions.tolist()):
             if centring[at] > MOST_CENTRING or self.targets[at, ~fit.varies_within_sites].any():

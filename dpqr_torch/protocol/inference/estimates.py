@@ -16,7 +16,7 @@ SHAKY = 0.3
 """An interval is withheld if its own standard error is uncertain by more than this fraction."""
 
 LONGEST_STEP = 0.7
-"""And if the last step moved more than this share of the tail's rows across the fit, since the score is then not linear."""
+"""And if the last step moved more than this share of the tail's rows across the fit: the score is then not linear."""
 
 NO_SPREAD = "the response showed no spread"
 TOO_LITTLE = "the budget or the complete rows are too few to measure its standard error"

@@ -97,7 +97,7 @@ class Level:
         return fit, replace(intervals, critical_value=critical, bootstrap=bootstrap.form if bootstrap else None)
 
     def _divide(self, fit: WorkingFit) -> tuple[Indices, Indices, dict[int, str]]:
-        """Return the positions of the block's targets, of the wide ones in their columns' order, and why others have neither."""
+        """Return the positions of the block's targets and of the wide ones, by column, and why others are neither."""
         block, inside, outside, reasons = set(fit.predictor.columns.tolist()), [], {}, {}
         wide = set(self.wide.tolist())
         for at, target in enumerate(self.targets):

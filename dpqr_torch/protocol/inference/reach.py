@@ -134,7 +134,7 @@ def best_frame(
     loadings: Floats,
     rest: Floats,
 ) -> Frame:
-    """Return the radius, from `least` on, and the factors that make the intervals shortest once clipping is allowed for.
+    """Return the radius, from `least` on, and the factors that make the intervals shortest, with their allowance.
 
     `pull` is the mean score that is allowed for in the clipped rows, and `noise` the score's deviation at
     radius 1. The targets have these `loadings` on the score, and the `rest` of their variance does not

@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -84,14 +85,15 @@ class Inference:
         supports = [block] * len(levels) if study.columns <= self.cut.most else supports
         targets = self.request.targets(np.unique(np.concatenate([shown, *supports])))
         sparse_precision = not self.everything or self.settings.method == "paper"
-        each, one = (
-            purse.empty() / len(levels),
-            level.Level(study, self.scales, self.settings, self.request, targets, wide, sparse_precision),
-        )
+        one = level.Level(study, self.scales, self.settings, self.request, targets, wide, sparse_precision)
+        each = purse.empty() / len(levels)
         found = yield from together(
             *(one.run(*at, Purse(each), Purse(for_wide)) for at in zip(fits, levels, strict=True))
         )
-        fits = [self._thresholded(*each, targets, *at) for each, *at in zip(found, levels, supports, strict=True)]
+        fits = [
+            self._thresholded(fit, intervals, targets, quantile, support)
+            for (fit, intervals), quantile, support in zip(found, levels, supports, strict=True)
+        ]
         return fits, [intervals for _, intervals in found], targets
 
     def _block(self, sparse: Sequence[WorkingFit], shown: Indices, purse: Purse) -> Rounds[tuple[Indices, Indices]]:
@@ -107,9 +109,8 @@ class Inference:
             asked if len(np.union1d(support, asked)) <= max(affordable // 2, len(support) + 4) else self.request.whole
         )
         block = np.union1d(support, inside)
-        wide = (
-            asked[:0] if self.settings.site_effects else np.setdiff1d(asked, block)
-        )  # they are not centred within sites
+        # Wide targets are not centred within sites.
+        wide = asked[:0] if self.settings.site_effects else np.setdiff1d(asked, block)
         describing = purse.lend(budget.TARGET_SCALES * purse.size)
         yield from describe(study, scales, scales.unknown(np.r_[block, wide]), describing, zooms=1)
         targets = scales.usable(block if self.request.selected else np.intersect1d(block, asked))
@@ -151,6 +152,6 @@ class Inference:
         """Keep the support. Of columns that are mixes of each other, whose coefficients are arbitrary, some go."""
         fit, _ = threshold(self.study, fit, quantile, Cut(len(support), math.inf, support))
         distinct = fit.predictor.columns[((np.diag(np.linalg.inv(fit.gram)) < _MIXED) & fit.varies_within_sites)[1:]]
-        given = [j for at in np.flatnonzero(np.isfinite(intervals.std_error)) for j in targets[at].slopes]
+        given = [j for target in compress(targets, np.isfinite(intervals.std_error)) for j in target.slopes]
         staying = np.r_[distinct, self.cut.always, np.array(given, np.intp)]
         return threshold(self.study, fit, quantile, Cut(len(support), _MIXED_STRICTNESS, staying))[0]

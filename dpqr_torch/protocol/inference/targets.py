@@ -75,9 +75,8 @@ class Request:
         for name, terms in (settings.contrasts or {}).items():
             if name in position:
                 raise InputError(f"the contrast {name!r} needs a name that no column has")
-            keys = [
-                int(key) if str(key).isdigit() and key not in position else key for key in terms
-            ]  # JSON's keys are text
+            # JSON's keys are text.
+            keys = [int(key) if str(key).isdigit() and key not in position else key for key in terms]
             weights = dict(zip(find(f"the contrast {name!r}", keys), terms.values(), strict=True))
             contrasts.append(Target(name, weights.pop(-1, 0.0), weights, contrast=True))
         categories: dict[str, list[int]] = {}

@@ -23,7 +23,9 @@ Size = TypeVar("Size", float, Floats)
 WINDOW_BIAS = 0.1
 """How far off, relatively, the curvature over a window may be from that at zero."""
 
-_ALIGNMENT = 0.3  # the correlation that is allowed for between a target's direction and the effects seen outside the block
+_ALIGNMENT = (
+    0.3  # the correlation that is allowed for between a target's direction and the effects seen outside the block
+)
 _LEAK = 1.6  # the fit and the directions are off together, where rows reach far, so their errors do not average out
 _UNEVEN_CENTRES = 0.05  # the variance by which a site's centre differs from the one that weighs rows by their density
 
@@ -83,7 +85,7 @@ class Allowances:
         return (bend**2 * loadings @ score) ** 2 + loadings**2 @ (np.minimum(rare_bends**2 / 3, 1) * score) ** 2
 
     def leak(self, directions: Floats, corrected: int) -> Floats:
-        """Allow for the errors in the coordinates that are not `corrected`, which get in through those of the direction."""
+        """Allow for the errors of the coordinates that are not `corrected`, times those of the direction."""
         others = max(1 - corrected / len(self.fit.gram), 0)
         return _LEAK * others * self.astray * ((directions @ self.hessian.colour) ** 2 @ self.hessian.doubt.sum(1))
 

@@ -19,7 +19,9 @@ _LEAST_CAP = 1.15  # in typical |u|^2
 _ROW_NOISE = 0.1  # on a row of the whitened matrix, up to which the cap is raised
 
 
-def whiten(study: Study, fit: WorkingFit, rounds: int, share: float, spare: Purse, for_centres: float) -> Rounds[WorkingFit]:
+def whiten(
+    study: Study, fit: WorkingFit, rounds: int, share: float, spare: Purse, for_centres: float
+) -> Rounds[WorkingFit]:
     """The usual passes get `share`. While a direction is still thin, further ones are paid from `spare`.
 
     With site effects, the sites' centres come first, twice, so that it is the matrix within sites.

@@ -41,7 +41,7 @@ class Adjustment:
 def adjust(
     study: Study, scales: Scales, fit: WorkingFit, quantile: float, columns: Indices, purse: Purse
 ) -> Rounds[Adjustment]:
-    """Regress each column on the block, keeping what stands out from the noise, and find a radius that clips few rows."""
+    """Regress each column on the block, keeping what is clear of noise, and find a radius that clips few rows."""
     lift = np.maximum(scales.reach[columns] / _REACH, 1)
     typical, for_moments = math.sqrt(np.sum(lift**-2)), purse.part(budget.WIDE_ADJUSTMENT)
     radius = clipping_radius(study, len(fit.gram) * len(columns), quantile, for_moments)
@@ -55,7 +55,7 @@ def adjust(
         lengths, purse.part(budget.WIDE_LENGTHS), "how far the rows reach", -4 * np.log(_LENGTHS)
     )
 
-    total = study.mass * min(1, 0.9 * weighting.radius / np.linalg.norm(weighting.whitener @ fit.moments.colour))
+    total = study.mass * min(1, 0.9 * weighting.radius / math.sqrt(fit.moments.typical(weighting)))
     cross = np.linalg.solve(weighting.whitener, np.where(abs(cross) > _VISIBLE * sd, cross, 0.0)) / total
     explained = np.linalg.solve(fit.gram, cross)
     expected = np.maximum(lift**-2 - np.sum(cross * explained, axis=0), 0.1 * lift**-2)
@@ -97,9 +97,14 @@ def correct_wide(
     allowance = (shaky * clear) ** 2 + (step * bend**2) ** 2
     allowance += (adjustment.leak**2 * astray + omitted.bias**2 * expected) * pull**2
     found = Estimates(
-        positions, step / remainders.scale, 1 / (curvature * remainders.scale), sampling, np.full(len(step), score.sd**2),
-        allowance / remainders.scale**2, score.value / study.units,
-    )  # fmt: skip
+        positions,
+        step / remainders.scale,
+        1 / (curvature * remainders.scale),
+        sampling,
+        np.full(len(step), score.sd**2),
+        allowance / remainders.scale**2,
+        score.value / study.units,
+    )
     found.reasons.update(dict.fromkeys(positions[bend > estimates.LONGEST_STEP].tolist(), estimates.TOO_FAR))
     faint = (shaky > estimates.SHAKY) | (adjustment.leak > _LARGEST_LEAK)
     found.reasons.update(dict.fromkeys(positions[faint].tolist(), estimates.TOO_LITTLE))

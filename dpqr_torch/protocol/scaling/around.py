@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -36,12 +36,10 @@ class Around:
     present: Floats
 
     def only(self, at: Indices) -> Around:
-        return replace(
-            self, **{name: values[at] for name, values in vars(self).items() if isinstance(values, np.ndarray)}
-        )
+        return Around(*(values[at] if isinstance(values, np.ndarray) else values for values in vars(self).values()))
 
     def shells(self, radii: Floats) -> Shares:
-        """Count the rows between these distances from the middle: below it from the outside in, in the cell, and above."""
+        """Count the rows between these distances from the middle, and in the cell, in the order of their values."""
         position, cell, middle = self.seen.grid.position, self.cell[:, None], self.middle[:, None]
         low, high = np.minimum(position(middle - radii), cell), np.maximum(position(middle + radii), cell + 1)
         end = np.full_like(cell, self.seen.grid.cells - 1)

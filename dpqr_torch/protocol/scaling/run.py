@@ -32,7 +32,7 @@ class Scaling:
     wanted: Callable[[float], Indices] | None
 
     def run(self, study: Study, purse: Purse) -> Rounds[Study]:
-        """Return the study as the fit will see it: with its weights, and with the mass of the rows that have a response."""
+        """Return the study as the fit will see it: with its weights, and the mass of the rows with a response."""
         scales, response, fitting = self.scales, np.array([RESPONSE]), study
         of_response, of_weights = (
             Histograms(np.array([column]), np.zeros(1), np.ones(1), study.counting, "fine")

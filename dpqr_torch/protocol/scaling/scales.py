@@ -27,7 +27,9 @@ class Tail(IntEnum):
 
     @classmethod
     def of(cls, reach: Floats, may_be_short: Flags | bool, may_be_long: Flags | bool) -> Indices:
-        return np.select([may_be_short & (reach < _SHORT), may_be_long & (reach > _LONG)], [cls.SHORT, cls.LONG], cls.ORDINARY)
+        return np.select(
+            [may_be_short & (reach < _SHORT), may_be_long & (reach > _LONG)], [cls.SHORT, cls.LONG], cls.ORDINARY
+        )
 
 
 @dataclass

@@ -74,7 +74,8 @@ class KernelHessian(_Moments):
         weights = weights * near * self.predictor.masses(block)
         if self.site is not None:
             weights = weights * block.constant(np.equal(block.sites, self.site)[block.site_among(block.sites)])
-        return (u.T * weights) @ u
+        u, weights = u.T[:, weights > 0], weights[weights > 0]  # a box kernel leaves out most rows
+        return (u * weights) @ u.T
 
 
 @dataclass(frozen=True, eq=False)

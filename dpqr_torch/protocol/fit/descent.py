@@ -20,6 +20,7 @@ _STEP_RESOLUTION = 60  # for each coefficient; two steps more are taken each tim
 _RISE = 1.5  # a step gets this many times the share of the one before, whose error it mends
 _FALL = 0.8  # the Gram matrix serves all later steps, so its shares fall
 _AMPLE = 3000  # the resolution for each coefficient, or each site, from which every step measures it anew
+_SETTLED = 0.1  # until it changes by less than this in every direction
 _CUTS = (0.6, 0.8, 1.0)  # the strictness of the last three steps
 _CARRY_RADII = (1.1, 1.8)  # in typical row lengths, at the first step and the last
 
@@ -41,10 +42,16 @@ class Descent:
         checks = rounds > 3 and not self.carrying
         count = max(1, min(2 + int(2 * math.log2(plenty)) + 2 * fresh + 5 * self.carrying, rounds - checks))
         last_check = purse.part(budget.LAST_CHECK * (count < rounds and not self.carrying))
+        settled = False
         for index, shares in enumerate(self._shares(study, fit, quantile, purse, count).T):
             radius = clipping_radius(replace(study, mass=fit.mass), len(fit.gram), quantile, share)
             radius = max(radius, self.carrying * float(np.interp(index + 1, [1, max(count, 2)], _CARRY_RADII)))
-            fit = yield from newton_step(study, fit, quantile, Step(radius, *shares))
+            step, before = Step(radius, *shares), fit.gram
+            if settled:  # measuring the Gram matrix again would only cost the sites time
+                step = replace(step, share=step.share + step.for_gram, for_gram=0.0)
+            fit = yield from newton_step(study, fit, quantile, step)
+            change = abs(np.linalg.eigvals(np.linalg.solve(before, fit.gram)) - 1).max()
+            settled = change < _SETTLED and study.resolution(share, len(before)) > _AMPLE
             if self.cut and count - index <= len(_CUTS) and (index or count < 3 or not fresh):
                 cut = replace(self.cut, strictness=self.cut.strictness * _CUTS[index - count])
                 fit, _ = threshold(study, fit, quantile, cut)

@@ -30,6 +30,7 @@ _TAIL_DRIFT = 0.1  # how far a tail's coefficients are expected to be from the m
 _SHIFT_RESOLUTION = 25  # for the rows of the tail
 _POWER_FOR_ONE_PICK = 80  # a stage picks the square root of the power over this
 _SCANT_POWER = 500  # below this, an empty stage says little, and one more is allowed
+_AMPLE_POWER = 4000  # from here on, the last steps hardly feel what selection spends
 _GROWING_STRICTNESS = 0.3  # a column that is dropped by mistake costs a pick, so few are
 _LEAP = 0.65  # of the move that a pick's own score suggests, which ignores the other columns
 _ALIKE = 0.3  # the expected correlation of two picks, which share that move
@@ -114,7 +115,8 @@ class Pursuit:
         while misses < 2 + (power < _SCANT_POWER) and (left := (end - study.gate.round) // 2) > 0:
             if not len(among := np.setdiff1d(self.candidates, fit.predictor.columns)):
                 break
-            stage = Purse(purse.take(purse.left / left))
+            # After a miss only faint effects are left, such as a rare dummy's, and later stages are seldom needed.
+            stage = Purse(purse.take(purse.left / max(left - 1.4 * misses * min(power / _AMPLE_POWER, 1) ** 2, 1)))
             picked, fit = yield from together(
                 self._pick(fit, quantile, among, picks, stage, end),
                 checked(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,8 @@ class Around:
     present: Floats
 
     def only(self, at: Indices) -> Around:
-        return Around(*(values[at] if isinstance(values, np.ndarray) else values for values in vars(self).values()))
+        parts: list[Any] = [part[at] if isinstance(part, np.ndarray) else part for part in vars(self).values()]
+        return Around(*parts)
 
     def shells(self, radii: Floats) -> Shares:
         """Count the rows between these distances from the middle, and in the cell, in the order of their values."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from dpqr_torch.protocol.scaling.around import Around, Shape
 from dpqr_torch.protocol.scaling.scales import Scales
-from dpqr_torch.protocol.scaling.smooth import LEAST_PICK, measure_smooth
+from dpqr_torch.protocol.scaling.smooth import LEAST_PICK, measure_smooth, share_for_picks
 from dpqr_torch.protocol.scaling.tied import measure_tied
 from dpqr_torch.protocol.study import Purse, Rounds, Study
 from dpqr_torch.statistics import Histograms, Shares, ValueRanks
@@ -99,7 +99,7 @@ def _locate(study: Study, seen: Histograms, which: Indices, purse: Purse) -> Aro
     """Pick each column's median cell, and release the shares around it. The response gets a look at any budget."""
     grid, subject = seen.grid, "the response" if seen.columns[0] == RESPONSE else "columns"
     beside_ties = 1 + (seen.grid_name == "fine" and subject == "columns")  # a crowded column often has one
-    share = study.share_for(beside_ties * (2 * math.log(grid.cells) + LEAST_PICK), len(which), most=purse.left / 3)
+    share = share_for_picks(study, beside_ties * (2 * math.log(grid.cells) + LEAST_PICK), len(which), purse.left / 3)
     if study.resolution(share, len(which)) < LEAST_PICK and subject == "columns":
         return None
     odds = _LIKELY * grid.is_point

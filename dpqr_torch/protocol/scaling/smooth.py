@@ -16,6 +16,7 @@ from dpqr_torch.statistics.rows import Floats
 LEAST_PICK = 14
 """A pick of a median needs this resolution, and two more for each factor e in the number of cells."""
 
+_SURE = 1.6  # times that, at which fewer than one pick in a million strays
 _DEVIATION = 1.483  # of a normal law, over its median distance
 _SHELLS = 3 * 2.0 ** np.arange(7)  # in such deviations; a normal law has 0.3% beyond the first
 _TAILS, _LEAST_TAILS = 200, 42  # the resolution wanted for the tails, and that below which noise would invent some
@@ -24,12 +25,17 @@ _SEEN = 2.5  # noise deviations at which the first shell counts
 _DECAY = 0.27  # what a shell is expected to hold, of the one before
 
 
+def share_for_picks(study: Study, needed: float, count: int, most: float) -> float:
+    """Buy the `needed` resolution, at which one pick in a thousand strays, and where it is cheap, a sure one."""
+    return max(study.share_for(needed, count, most=most), study.share_for(_SURE * needed, count, most=most / 3))
+
+
 def measure_smooth(study: Study, around: Around, purse: Purse) -> Shape:
     count, edges = len(around.which), around.seen.grid.edges
     radii = 2.0 ** np.arange(math.log2(edges[edges > 1e-40][0]) + 1, math.log2(edges[-1]), 0.125)
     others = float(np.min(around.present - np.where(around.inside > 2 * around.sd, around.inside, 0)))
     needed = (2 * math.log(len(radii)) + LEAST_PICK) / max(others, 0.05)
-    share = purse.take(study.share_for(needed, count, most=purse.left / 2))
+    share = purse.take(share_for_picks(study, needed, count, most=purse.left / 2))
     ranks = DistanceRanks(around.seen, around.which, around.cell, around.middle, radii)
     # A stray pick that is too small would blow a coefficient up, and one that is too large would only lose it.
     odds = 0.3 * np.log(np.r_[radii, radii[-1]]).clip(None, 0) * (study.resolution(share, count) < needed / 1.3)

@@ -54,6 +54,7 @@ NEIGHBOUR_SCALES = 0.3  #   the neighbours' centres and scales
 WIDE = 0.82             # the targets that do not fit in the block
 WHITENING = 0.06, 0.30  # the block's Gram matrix
 CARRY = 0.16, 0.25      # the steps to the solution on the block
+ROUGH_MEDIAN = 0.30     # of what those leave: a sparse start for the steps, if the block is crowded
 BLOCK_CENTRES = 0.10    # with site effects, the sites' centres
 BLOCK_LEVELS = 0.30     # at most: for each level, their intercepts once more
 

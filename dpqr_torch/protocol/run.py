@@ -20,7 +20,7 @@ from dpqr_torch.protocol.fit.thresholding import Cut
 from dpqr_torch.protocol.fit.working import WorkingFit
 from dpqr_torch.protocol.inference.block import affordable_columns
 from dpqr_torch.protocol.inference.estimates import collect
-from dpqr_torch.protocol.inference.run import Inference, hopeless
+from dpqr_torch.protocol.inference.run import SPARSE_ROUNDS, Inference, hopeless
 from dpqr_torch.protocol.inference.targets import Request, Target
 from dpqr_torch.protocol.plan import FIT_ROUNDS, INFERENCE_ROUNDS, LEAST_POWER, Plan, too_few
 from dpqr_torch.protocol.scaling.run import Scaling
@@ -39,7 +39,6 @@ _FEW_COLUMNS = 0.73  # times the root of the power: up to so many, a step in all
 _MOST_UNSELECTED = 64
 _MOST_INCOMPLETE = 0.5  # where more rows than this lack some column, selection keeps the others out of the way
 _QUALITY_RESOLUTION = 400
-_SPARSE_ROUNDS = 10  # for a sparse fit that inference goes on from
 
 
 def run_protocol(study: Study, plan: Plan) -> Rounds[Findings]:
@@ -152,7 +151,7 @@ class _Fitting:
         elif len(inferred) < len(levels) or not self.everything:
             share = purse.left * (1 - (1 - budget.SPARSE_FIT) * len(inferred) / len(levels))
             purse.left -= share
-            last_round = _SPARSE_ROUNDS if inferred else FIT_ROUNDS - 1
+            last_round = SPARSE_ROUNDS if inferred else FIT_ROUNDS - 1
             fits = dict(zip(levels, (yield from self._sparse(start, share, last_round)), strict=True))
         if self.request is None or not inferred:
             return list(fits.values())

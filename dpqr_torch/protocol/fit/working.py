@@ -158,6 +158,11 @@ class WorkingFit:
         sites = fit.predictor.sites and replace(fit.predictor.sites, levels=factor * fit.predictor.sites.levels)
         return replace(fit, predictor=replace(fit.predictor, sites=sites))
 
+    def at(self, other: WorkingFit) -> WorkingFit:
+        """Start from another fit, on some of these columns."""
+        fit = self.moved(self._way_to(other.predictor))
+        return replace(fit, density=other.density, smoothing=other.smoothing, unfinished=other.astray)
+
     def widened(self, scales: Scales, extra: Indices) -> WorkingFit:
         """Add columns at zero. Until a release says otherwise, they are taken to be unrelated to the rest."""
         if not len(extra):
@@ -217,8 +222,11 @@ class WorkingFit:
 
     def shrunk_towards(self, anchor: Predictor) -> WorkingFit:
         """Move towards `anchor` as far as privacy noise explains the gap, by the James-Stein rule."""
-        slopes = dict(zip(anchor.columns, anchor.coefficients[1:], strict=True))
-        target = np.r_[anchor.coefficients[0], [slopes.get(column, 0.0) for column in self.predictor.columns]]
-        gap = target - self.predictor.coefficients
+        gap = self._way_to(anchor)
         explained, observed = max(1 - 2 / len(gap), 0) * float(np.sum(self.gram * self.error)), self.length(gap) ** 2
         return self.moved(gap if observed <= explained else gap * explained / observed)
+
+    def _way_to(self, other: Predictor) -> Floats:
+        slopes = dict(zip(other.columns, other.coefficients[1:], strict=True))
+        target = np.r_[other.coefficients[0], [slopes.get(column, 0.0) for column in self.predictor.columns]]
+        return target - self.predictor.coefficients

@@ -28,12 +28,16 @@ from dpqr_torch.protocol.inference.targets import Request, Target
 from dpqr_torch.protocol.inference.whitening import whiten
 from dpqr_torch.protocol.scaling.describing import describe
 from dpqr_torch.protocol.scaling.scales import Scales
-from dpqr_torch.protocol.study import Purse, Rounds, Study, together
+from dpqr_torch.protocol.study import Purse, Rounds, Study, nothing, together
 from dpqr_torch.results.intervals import Intervals
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import listing
 from dpqr_torch.statistics.rows import RESPONSE, Indices
 
+SPARSE_ROUNDS = 10
+"""The last round of a sparse fit that inference goes on from."""
+
+_DENSE_START, _STRONGEST = 60, 10  # below this power for each column, so many of them get a start by selection
 _LEAST_POWER = 200  # for each level; with less, no standard error can be measured
 _PARTIAL_BLOCK = 0.2  # of the affordable columns: a block that cannot be all of them is kept small, for short intervals
 _MIXED = 50  # the variance inflation from which a coefficient is taken to be arbitrary
@@ -130,21 +134,25 @@ class Inference:
         )
         starts = [fit.widened(self.scales, np.setdiff1d(block, fit.predictor.columns)) for fit in sparse or [start]]
         passes, count = (last_round - study.gate.round) // 2, len(starts)
-        starts = yield from together(
-            *(whiten(study, fit, passes, for_gram / count, purse, for_centres / count) for fit in starts)
+        *starts, rough = yield from together(
+            *(whiten(study, fit, passes, for_gram / count, purse, for_centres / count) for fit in starts),
+            nothing() if sparse else self._rough_median(start, block, purse),
         )
         descent, rounds = Descent(None, carrying=True), last_round - study.gate.round
-        if not sparse:
-            return (
-                yield from Pursuit(study, self.scales, self.cut, block[:0], descent, last_round).fit(
-                    starts[0], levels, for_steps
-                )
-            )
-        return (
-            yield from together(
-                *(descent.run(study, *at, for_steps / count, rounds) for at in zip(starts, levels, strict=True))
-            )
-        )
+        if sparse:
+            each = zip(starts, levels, strict=True)
+            return (yield from together(*(descent.run(study, *at, for_steps / count, rounds) for at in each)))
+        first = starts[0] if rough is None else starts[0].at(rough)
+        pursuit = Pursuit(study, self.scales, self.cut, block[:0], descent, last_round)
+        return (yield from pursuit.fit(first, levels, for_steps))
+
+    def _rough_median(self, start: WorkingFit, block: Indices, purse: Purse) -> Rounds[WorkingFit | None]:
+        """Find the strongest effects first, if noisy steps in all columns would not get far from zero."""
+        if self.settings.site_effects or self.study.power > _DENSE_START * len(block):
+            return None
+        cut = Cut(_STRONGEST)
+        pursuit = Pursuit(self.study, self.scales, cut, block, Descent(cut), SPARSE_ROUNDS)
+        return (yield from pursuit.fit(start, [0.5], purse.take(budget.ROUGH_MEDIAN * purse.left)))[0]
 
     def _thresholded(
         self, fit: WorkingFit, intervals: Intervals, targets: Sequence[Target], quantile: float, support: Indices

@@ -66,7 +66,9 @@ def every_reading(seed):
         s.ResidualRanks(fit, edges, sizes=seed % 2 == 1, level=tau),
         s.SiteRanks(fit, SITES, edges, tau),
         s.WideScores(fit, others, tau),
-        s.WideCurvature(fit, others, 10.0 ** (seed % 5), rng.uniform(0.5, 3)),
+        s.WideCurvature(
+            fit, s.Weighting(whitener, np.inf) if seed % 3 == 1 else others, 10.0 ** (seed % 5), rng.uniform(0.5, 3)
+        ),
         s.WideVariance(fit, others, tau, radius**2 * rng.uniform(0.05, 0.3)),
         s.WideLengths(fit, others, 2.0 ** np.arange(5), tau),
         s.CrossMoments(fit, others, weighting),

@@ -75,12 +75,15 @@ class WideScores(_OfRemainders):
 
 
 @dataclass(frozen=True, eq=False)
-class WideCurvature(_OfRemainders):
+class WideCurvature(Statistic):
     """The sum of w z^2, entry by entry, over the rows whose residual lies within `window` of zero.
 
-    Each row's non-negative term is shortened to `cap`, so two of them differ by at most sqrt(2) cap.
+    Here z holds remainders, or the design along some directions. Each row's non-negative term is
+    shortened to `cap`, so two of them differ by at most sqrt(2) cap.
     """
 
+    predictor: Predictor
+    along: Remainders | Weighting
     window: float
     cap: float
 
@@ -88,10 +91,18 @@ class WideCurvature(_OfRemainders):
     def sensitivity(self) -> Sensitivity:
         return Sensitivity(l2=math.sqrt(2) * self.cap)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.along.size,)
+
+    @property
+    def width(self) -> int:
+        return self.along.size + len(self.predictor.columns)
+
     def block_sum(self, block: Block) -> Array:
-        _, weights, squares = self.remainders.apply(block, self.predictor)
+        z, weights, _ = self.along.apply(block, self.predictor)
         near = abs(self.predictor.residuals(block)) <= self.window
-        return self.predictor.masses(block)[near] @ _shortened(block, squares[near] * weights[near][:, None], self.cap)
+        return self.predictor.masses(block)[near] @ _shortened(block, z[near] ** 2 * weights[near][:, None], self.cap)
 
 
 @dataclass(frozen=True, eq=False)

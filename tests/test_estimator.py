@@ -72,7 +72,9 @@ def test_arrays_tensors_and_frames_give_one_fit():
         np.testing.assert_allclose(coefficients(seeded().fit(x, y, np.arange(len(Y)) % 7)), expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize("settings", [{}, {"quantile": 0.9}, {"epsilon": math.inf}, {"method": "paper"}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{}, {"quantile": 0.9}, {"epsilon": math.inf}, {"method": "paper", "epsilon": 20}], ids=str
+)
 def test_the_split_of_the_rows_does_not_matter(settings):
     order = np.random.default_rng(0).permutation(len(Y))
     parts = [Rows(X[part], Y[part]) for part in np.split(order, [1, 3, 5000])]

@@ -18,6 +18,8 @@ from dpqr_torch.statistics import Rows, wire
 COLUMNS = {
     "skewed counts": lambda rng, rows: rng.negative_binomial(0.2, 0.05, rows),
     "a rare dummy": lambda rng, rows: rng.random(rows) < 0.02,
+    "two values that are not 0 and 1": lambda rng, rows: rng.choice([3.7, 41.0], rows, p=[0.7, 0.3]),
+    "years": lambda rng, rows: rng.integers(2015, 2023, rows),
     "a large offset": lambda rng, rows: rng.normal(1.7e9, 100, rows),
     "a huge unit": lambda rng, rows: rng.lognormal(40, 1, rows),
     "a tiny unit": lambda rng, rows: rng.lognormal(-40, 1, rows),
@@ -31,6 +33,48 @@ def test_private_scaling_copes_with(kind):
     y = (x[:, 0] - x[:, 0].mean()) / x[:, 0].std() + x[:, 1] + rng.normal(size=20_000)
     fit = PrivateQuantileRegressor(random_state=0).fit(x, y)
     assert fit.coef_[0] * x[:, 0].std() == pytest.approx(1, abs=0.15)
+
+
+def test_a_strong_effect_of_a_rare_dummy_is_found_among_many_columns():
+    rng = np.random.default_rng(0)
+    x = np.c_[rng.random(20_000) < 0.01, rng.normal(size=(20_000, 100))]
+    y = 3 * x[:, 0] + x[:, 1] + rng.normal(size=20_000)
+    assert sum(PrivateQuantileRegressor(random_state=seed).fit(x, y).coef_[0] > 2 for seed in range(6)) >= 5
+
+
+@pytest.mark.parametrize("epsilon", [1, np.inf])
+@pytest.mark.parametrize("kind", ["counts", "ratings", "a mass at zero"])
+def test_with_tied_responses_the_effect_is_the_difference_of_the_medians(kind, epsilon):
+    rng = np.random.default_rng(1)
+    group = rng.random(16_000) < 0.45
+    y = {
+        "counts": rng.poisson(3 + 3 * group),
+        "ratings": np.round(rng.normal(2 + 2 * group)).clip(1, 5),
+        "a mass at zero": (rng.random(16_000) < 0.25 + 0.5 * group) * rng.gamma(2, 300, 16_000),
+    }[kind]
+    fit = PrivateQuantileRegressor(epsilon=epsilon, random_state=0).fit(group[:, None], y)
+    assert fit.coef_[0] == pytest.approx(np.median(y[group]) - np.median(y[~group]), rel=0.08)
+
+
+def test_a_product_of_columns_far_from_zero_keeps_its_effect():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"year": rng.integers(1990, 2015, 20_000)})
+    y = 0.05 * (table["year"] - 2000) ** 2 + rng.normal(size=20_000)
+    fit = PrivateQuantileRegressor(schema=Schema({"interactions": [["year", "year"]]}), random_state=0).fit(table, y)
+    assert fit.coef_[fit.terms_.index("year:year")] == pytest.approx(0.05, rel=0.1)
+
+
+@pytest.mark.parametrize("code", [999, -2147483648])
+def test_an_undeclared_code_barely_moves_the_slope_and_withholds_the_intervals(code):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(20_000, 3))
+    y = x @ [2, 1, 0] + rng.normal(size=20_000)
+    x[::20, 0] = code
+    with pytest.warns(PrivacyWarning) as caught:
+        fit = PrivateQuantileRegressor(inference=[0], random_state=0).fit(x, y)
+    assert any("'x0' lie far from the rest" in str(each.message) for each in caught)
+    assert fit.coef_[0] == pytest.approx(2, abs=0.1)
+    assert "missing codes" in fit.unavailable_["x0"]
 
 
 @pytest.mark.usefixtures("in_empty_folder")
@@ -58,7 +102,7 @@ def test_without_bounds_an_extreme_row_sets_none(declaration):
         x[0, 0] = y[0] = largest
         fits.append(PrivateQuantileRegressor(schema=Schema(declaration), random_state=0).fit(x, y))
     np.testing.assert_allclose(*map(coefficients, fits), rtol=0.01)
-    assert any(release.statistic == "ColumnRanks" and release.rho > 0 for release in fits[0].privacy_.releases)
+    assert any(release.statistic == "ValueRanks" and release.rho > 0 for release in fits[0].privacy_.releases)
 
 
 def test_too_few_rows_do_no_worse_than_the_private_constant():

@@ -63,6 +63,16 @@ def test_the_statistics_and_the_gate_do_not_depend_on_what_comes_after_them():
         assert not path.startswith(("dpqr_torch/statistics/", "dpqr_torch/privacy/"))
 
 
+def test_no_import_in_the_protocol_runs_upwards():
+    stages = ["budget", "study", "scaling", "fit", "inference", "findings", "plan", "run"]
+    for path, tree in SOURCES.items():
+        if path.startswith("dpqr_torch/protocol/") and not path.endswith("__init__.py"):
+            imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+            names = [f"{node.module}.{alias.name}".split(".") for node in imports for alias in node.names]
+            own = stages.index(path.removesuffix(".py").split("/")[2])
+            assert all(stages.index(name[2]) <= own for name in names if name[1] == "protocol"), path
+
+
 def test_only_the_commands_import_flower():
     assert {path for path in users_of("flower_app", "flwr") if path.startswith("dpqr_torch")} == {
         "dpqr_torch/cli/engines.py",

@@ -48,7 +48,7 @@ WINDOW = 0.12           # at most: the residuals' density
 
 # Of inference. Pairs are for a block of few columns, and of as many as the budget allows.
 SPARSE_FIT = 0.27       # the sparse fit, when the block cannot be every column
-TARGET_SCALES = 0.08    # at most: the targets' centres and scales
+TARGET_SCALES = 0.08, 0.45  # at most: the targets' centres and scales
 NEIGHBOURS = 0.07       # their neighbours, and of that:
 NEIGHBOUR_SCALES = 0.3  #   the neighbours' centres and scales
 WIDE = 0.82             # the targets that do not fit in the block

@@ -9,10 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.errors import InputError, PrivacyWarning
 from dpqr_torch.estimator import PrivateQuantileRegressor
 from dpqr_torch.settings import Settings, check_number, check_whole
 from dpqr_torch.simulation.designs import paper_design
+from dpqr_torch.sites import Roster
+from dpqr_torch.tables.arrays import numbered
 
 MOST_CELLS = 10**9
 
@@ -25,12 +28,14 @@ class Outlook(NamedTuple):
         found: The share of the true columns that were selected.
         false: How many other columns were.
         width: The median width of the true columns' intervals, infinite if most had none.
+        warned: The share of the fits that gave a warning, at any level.
     """
 
     error: float
     found: float
     false: float
     width: float
+    warned: float
 
 
 @dataclass(frozen=True)
@@ -54,16 +59,21 @@ class Scenario:
         if self.rows * self.columns > MOST_CELLS:
             raise InputError(f"rows times columns must be at most {MOST_CELLS:,} to be simulated")
 
+    def warnings_for(self, settings: Settings) -> list[str]:
+        """Return the warnings that any fit of this size gets, whatever its rows hold."""
+        return Coordinator(settings, Roster({"all": self.rows}, tuple(numbered(self.columns)))).warnings
+
     def outlook(self, settings: Settings, runs: int) -> list[Outlook]:
         """Return an outlook for each level. Every budget sees the same simulated tables."""
         true = np.linspace(0, self.columns, self.sparsity, endpoint=False).astype(int)
         truth = np.zeros(self.columns)
         truth[true] = self.signal
-        slopes, widths = [], []
+        slopes, widths, warned = [], [], 0
         for run in range(runs):
             x, y, _ = paper_design(self.rows, self.columns, errors="normal", truth=np.r_[0, truth], seed=run)
-            with warnings.catch_warnings(action="ignore", category=PrivacyWarning):  # the table shows it
+            with warnings.catch_warnings(record=True, action="always", category=PrivacyWarning) as caught:
                 fit = PrivateQuantileRegressor(**vars(replace(settings, random_state=run))).fit(x, y)
+            warned += any(each.category is PrivacyWarning for each in caught)
             slopes.append(np.atleast_2d(fit.coef_))
             widths.append([_widths(fit, level, true) for level in settings.levels] if settings.infers else [])
         return [
@@ -72,6 +82,7 @@ class Scenario:
                 float(np.mean(each[:, true] != 0)),
                 float(np.count_nonzero(each[:, truth == 0]) / runs),
                 float(np.median([run[level] for run in widths])) if settings.infers else math.inf,
+                warned / runs,
             )
             for level, each in enumerate(np.swapaxes(slopes, 0, 1))
         ]

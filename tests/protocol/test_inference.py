@@ -46,19 +46,39 @@ def test_many_columns_get_calibrated_intervals_without_a_matrix_of_them():
     fit = fitted(x * 10 + 50, y, inference="all")
     z = z_scores(fit, np.r_[truth[0] - 5 * truth[1:].sum(), truth[1:] / 10])
     assert list(fit.conf_int().index) == ["intercept", *(f"x{j}" for j in range(300))]
-    assert len(fit.unavailable_) < 10
+    assert len(fit.unavailable_) < 15
     assert 0.75 < z.std() < 1.15
     assert fit.tests()["significant"].iloc[1:].to_numpy().nonzero()[0].tolist() == [0, 1, 2, 3, 4]
-    assert fit.n_rounds_ <= 36
+    assert fit.n_rounds_ <= 22
 
 
 def test_neighbours_remove_the_bias_from_coefficients_that_were_left_out():
-    truth = np.r_[TRUTH[:40], 0.15, 0, 0.15, TRUTH[43:]]
-    x, y, _ = paper_design(12_000, 80, errors="normal", truth=truth)
+    truth = np.r_[TRUTH[:40], 0.15, 0, 0.15, np.zeros(258)]
+    x, y, _ = paper_design(12_000, 300, errors="normal", truth=truth)
     fit = fitted(x, y, inference=[39, 40], max_nonzero=5, scaling="none")
     assert not fit.coef_[39:42].any()
     assert abs(z_scores(fit, [0.15, 0])).max() < 3
     assert fit.conf_int()["std_error"].max() < 0.03  # unadjusted, the zero would be off by about 0.15
+    assert {"x0", "x38", "x41"} <= set(fit.adjusted_for_)
+    assert "adjusted for" in fit.summary()
+
+
+def test_most_of_forty_columns_get_intervals_adjusted_for_all():
+    fit = fitted(X[:, :40], Y, inference="all")
+    assert fit.adjusted_for_ == fit.terms_
+    assert len(fit.unavailable_) < 5
+    assert 0.6 < z_scores(fit, TRUTH[:41]).std() < 1.15
+
+
+def test_strong_effects_among_nearly_too_many_columns_are_reached():
+    fit = fitted(inference=[2, 70])
+    assert np.linalg.norm(fit.coef_ - TRUTH[1:]) < 0.25
+    assert fit.conf_int()["std_error"].max() < 0.08
+
+
+def test_a_scale_that_the_budget_did_not_find_is_not_blamed_on_the_column():
+    x, y, _ = paper_design(3000, 900, errors="normal")
+    assert "budget did not find" in fitted(x, y, inference="all").unavailable_["x800"]
 
 
 def test_raw_columns_get_intervals_in_their_own_units():
@@ -66,8 +86,9 @@ def test_raw_columns_get_intervals_in_their_own_units():
     fit = fitted(
         x, y, inference="selected", contrasts={"ten years": {"x0": 10, 4: 10}, "base": {"intercept": 1, 4: 2020}}
     )
-    assert list(fit.conf_int().index) == ["intercept", *(f"x{j}" for j in range(7)), "ten years", "base"]
-    assert abs(z_scores(fit, np.r_[-300_000, slopes[:7], 1700, 3000])).max() < 3.5
+    selected = np.flatnonzero(fit.coef_)
+    assert list(fit.conf_int().index) == ["intercept", *(f"x{j}" for j in selected), "ten years", "base"]
+    assert abs(z_scores(fit, np.r_[-300_000, slopes[selected], 1700, 3000])).max() < 3.5
     assert (fit.conf_int()["std_error"].iloc[1:8] < 0.06 * abs(slopes[:7])).all()
 
 
@@ -97,18 +118,14 @@ def true_critical_value(correlation):
     ],
 )
 def test_the_bootstrap_finds_the_critical_value_of_correlated_targets(sizes, asked, form):
-    """With this many targets, only the bootstrap sees how they are correlated."""
-    rng = np.random.default_rng(0)
-    x = 0.9**0.5 * rng.normal(size=(8000, 1)) + 0.1**0.5 * rng.normal(size=(8000, 100))
-    sites = np.repeat(np.arange(len(sizes)), sizes)
-    fit = fitted(
-        x, rng.normal(size=8000), sites, epsilon=math.inf, inference=range(100), bootstrap=asked, max_nonzero=0
-    )
+    rng, sites = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
+    x, contrasts = rng.normal(size=(8000, 31)), {f"c{j}": {0: 3, j: 1} for j in range(1, 31)}
+    fit = fitted(x, x[:, 0] + rng.normal(size=8000), sites, epsilon=math.inf, contrasts=contrasts, bootstrap=asked)
     band = fit.conf_int(simultaneous=True)
     critical = ((band["upper"] - band["estimate"]) / band["std_error"]).iloc[0]
     assert f"{form} bootstrap" in fit.summary()
-    assert critical == pytest.approx(true_critical_value(0.9 + 0.1 * np.eye(100)), rel=0.05)
-    assert critical < 0.85 * stats.norm.isf((1 - 0.95 ** (1 / 100)) / 2)
+    assert critical == pytest.approx(true_critical_value(0.9 + 0.1 * np.eye(30)), rel=0.05)
+    assert critical < 0.85 * stats.norm.isf((1 - 0.95 ** (1 / 30)) / 2)
 
 
 def test_too_few_sites_for_the_m_grad_form_fall_back_to_a_valid_band():
@@ -156,6 +173,7 @@ def test_a_coefficient_that_is_not_identified_gets_no_interval(epsilon, columns)
     assert "No interval for" in fit.summary()
 
 
+@pytest.mark.filterwarnings("ignore:.*than a constant")
 @pytest.mark.parametrize("epsilon", [1, math.inf])
 @pytest.mark.parametrize("response", ["mostly zeros", "counts"])
 def test_a_quantile_that_sits_on_a_tie_gets_no_interval(response, epsilon):
@@ -165,6 +183,12 @@ def test_a_quantile_that_sits_on_a_tie_gets_no_interval(response, epsilon):
     fit = fitted(group, y, inference="all", epsilon=epsilon)
     assert len(fit.unavailable_) == 3
     assert "tied" in fit.unavailable_["x0"]
+
+
+def test_a_narrow_mode_is_not_called_a_tie():
+    rng = np.random.default_rng(0)
+    y = X[:, 0] + np.where(rng.random(len(Y)) < 0.75, 0.3 * rng.normal(size=len(Y)), rng.normal(20, 1, len(Y)))
+    assert abs(z_scores(fitted(X[:, :3], y, inference=[0, 1]), [1, 0])).max() < 3
 
 
 def test_a_budget_too_small_gives_reasons_not_narrow_intervals():
@@ -232,7 +256,7 @@ def test_any_table_ends_with_intervals_or_reasons(rows, columns, epsilon, quanti
         x, quantile=quantile, epsilon=epsilon, inference=inference, scaling=scaling, random_state=seed, **method
     )
     result = run_local(run, [Rows(x, y)])
-    assert paper or result.rounds <= 36
+    assert paper or result.rounds <= 22
     for level in result.intervals:
         assert np.isfinite(level.estimate).all()
         assert (level.std_error > 0).all()

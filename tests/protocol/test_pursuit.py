@@ -13,8 +13,9 @@ from dpqr_torch import PrivacyWarning, PrivateQuantileRegressor
 from dpqr_torch.engine.local import run_local
 from dpqr_torch.privacy.gate import Gate
 from dpqr_torch.privacy.ledger import Ledger
-from dpqr_torch.protocol.scaling import declared, describe
-from dpqr_torch.protocol.study import Study
+from dpqr_torch.protocol.scaling.describing import describe
+from dpqr_torch.protocol.scaling.scales import Scales
+from dpqr_torch.protocol.study import Purse, Study
 from dpqr_torch.simulation.designs import paper_design
 from dpqr_torch.statistics import Rows
 
@@ -43,7 +44,7 @@ def test_raw_columns_need_no_bounds():
     x, y, slopes = raw_table()
     fit = fitted(x, y)
     np.testing.assert_allclose(fit.coef_, slopes, rtol=0.12)
-    assert fit.n_rounds_ <= 30
+    assert fit.n_rounds_ <= 15
 
 
 def hard_tables():
@@ -58,6 +59,7 @@ def hard_tables():
     yield "collinear", close, close @ [3, -2, 0, 1, 0] + 0.1 * rng.standard_t(3, 4000)
 
 
+@pytest.mark.filterwarnings("ignore:At quantile 0.1 .* than a constant")  # for the counts, it is 0 everywhere
 @pytest.mark.parametrize("quantile", [0.1, 0.5, 0.9])
 @pytest.mark.parametrize(
     ("name", "x", "y"), list(hard_tables()), ids=lambda value: value if isinstance(value, str) else ""
@@ -65,7 +67,7 @@ def hard_tables():
 def test_without_noise_it_matches_an_exact_lp_on_its_support(name, x, y, quantile):
     fit = fitted(x, y, quantile, epsilon=math.inf)
     assert -1e-6 < excess_loss(fit, x, y, quantile, np.flatnonzero(fit.coef_)) < 0.005
-    assert fit.n_rounds_ <= 30
+    assert fit.n_rounds_ <= 15
     assert not fit.privacy_.private
     assert "NOT PRIVATE" in fit.summary()
 
@@ -86,6 +88,7 @@ def test_redundant_columns_do_no_harm():
     assert excess_loss(fitted(x, y), x, y, 0.5, [1, 2, 3]) < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:At quantile 0.5 .* than a constant")
 @pytest.mark.parametrize("quantile", [0.5, 0.9])
 def test_a_response_of_mostly_zeros(quantile):
     rng = np.random.default_rng(0)
@@ -124,7 +127,7 @@ def test_several_levels_share_rounds_and_never_cross():
     x, y, _ = raw_table()
     fit = fitted(x, y, [0.9, 0.25, 0.5])
     assert fit.coef_.shape == (3, 12)
-    assert fit.n_rounds_ <= 30
+    assert fit.n_rounds_ <= 15
     np.testing.assert_allclose(np.mean(y[:, None] <= fit.predict(x), axis=0), [0.9, 0.25, 0.5], atol=0.03)
     far = fit.predict(x * np.random.default_rng(0).normal(0, 30, x.shape))
     assert (np.diff(far[:, [1, 2, 0]]) >= 0).all()
@@ -139,21 +142,21 @@ def test_several_levels_share_rounds_and_never_cross():
     scaling=st.sampled_from(["auto", "none"]),
     seed=st.integers(0, 10**6),
 )
-def test_any_table_ends_with_a_finite_fit_within_budget_and_30_rounds(rows, columns, epsilon, quantile, scaling, seed):
+def test_any_table_ends_with_a_finite_fit_within_budget_and_15_rounds(rows, columns, epsilon, quantile, scaling, seed):
     """A crash that depends on the rows would lose the budget that was spent."""
     x, y = hostile_table(rows, columns, seed)
     run = coordinator_for(x, quantile=quantile, epsilon=epsilon, scaling=scaling, random_state=seed)
     result = run_local(run, [Rows(x, y)])
     assert np.isfinite(np.c_[result.intercept, result.slopes]).all()
-    assert result.rounds <= 30
+    assert result.rounds <= 15
     assert result.ledger.rho_spent <= result.ledger.rho
 
 
 def test_noise_in_a_histogram_gives_no_scale_to_a_column_too_rare_to_see():
     """A scale that is far too small would blow the column's coefficient up."""
     x = (np.random.default_rng(0).random((5000, 300)) < 0.001).astype(float)
-    study = Study({"all": 5000}, 300, Gate(Ledger(1, 1e-6, 0.05, secure=False), seed=0))
-    scaling = declared(study, np.zeros(300), np.full(300, np.nan))
-    for (counts,) in describe(study, scaling, np.arange(300), 1.0):
+    study = Study({"all": 5000}, 300, Gate(Ledger(1, 1e-6, 0.05, secure=False), seed=0), 5000)
+    scaling = Scales.declared([], 300, standardised=False)
+    for (counts,) in describe(study, scaling, np.arange(300), Purse(1.0)):
         study.gate.admit({counts: counts.compute(Rows(x, np.zeros(5000)))})
     assert not (scaling.scale < 1e-3).any()

@@ -98,6 +98,7 @@ def test_no_unit_overflows_a_sum_whatever_the_data_s_scale(size):
         s.PseudoGradient(fit, path.start, fit.centre, fit.scale, 0.9, "gaussian", size, 1.0),
         s.Reach(fit, weighting, np.ones(1)),
         s.WideCurvature(fit, others, size, 3.0),
+        s.WideCurvature(fit, s.Weighting(weighting.whitener, np.inf), size, 3.0),
         s.BootstrapTerms(fit, [weighting, others], 0.9, "b", 1, 1.0),
     ]
     units = hostile_units(COLUMNS, 0, persons=True)

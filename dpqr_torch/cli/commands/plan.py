@@ -52,15 +52,19 @@ def run(arguments: argparse.Namespace) -> None:
     ]
     rows = []
     for settings in track(budgets, "simulating", console=Console(stderr=True), transient=True):
-        for level, (error, found, false, width) in zip(settings.levels, scenario.outlook(settings, runs), strict=True):
+        for level, outlook in zip(settings.levels, scenario.outlook(settings, runs), strict=True):
+            error, found, false, width, warned = outlook
             row = [f"{settings.epsilon:g}", f"{level:g}", f"{error:.0%}", f"{found:.0%}", f"{false:.1f}"]
-            rows.append(row + [f"{width:.3g}" if math.isfinite(width) else "none"] * intervals)
+            rows.append(row + [f"{width:.3g}" if math.isfinite(width) else "none"] * intervals + [f"{warned:.0%}"])
     print(
         f"{scenario.rows:,} rows and {scenario.columns:,} columns, {scenario.sparsity} of them with a slope of "
         f"{scenario.signal:g}. Each budget had {runs} simulated fits."
     )
     header = ["epsilon", "quantile", "error", "true columns found", "false columns"]
-    print(text_table(header + ["95% interval width"] * intervals, rows))
+    print(text_table(header + ["95% interval width"] * intervals + ["warned"], rows))
+    for settings in budgets:
+        for warning in scenario.warnings_for(settings):
+            print(f"Warning: {warning}")
     print("The error is relative to the true slopes, so answering zero scores 100%. Epsilon inf adds no noise.")
     print("The columns and errors are normal, with deviation 1. Rare or skewed columns need more rows.")
 

@@ -21,10 +21,8 @@ from dpqr_torch.statistics.rows import Flags, Floats
 _HOLLOW = 0.25  # of the expected curvature: a direction with less is one in which the rows hardly vary
 _RESOLVED = 2.8  # noise deviations that the curvature must show, since the Gram matrix can overstate it fivefold
 _BLURRED, _MANY = 0.3, 8  # from this noise on the first matrix's diagonal, and so many targets, each is measured alone
-_LEAST_CAP, _SHARP = (
-    1.6,
-    0.12,
-)  # for that, in typical lengths of a row's squares, and the noise up to which it is raised
+_LEAST_CAP = 1.6  # for that, in typical lengths of a row's squares
+_SHARP = 0.12  # and the relative noise up to which the cap is raised
 _PURPOSE = "curvature along the targets"
 
 

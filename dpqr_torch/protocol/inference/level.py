@@ -108,6 +108,8 @@ class Level:
                 outside[columns[0]] = at
             elif self.scales.present[columns].min() <= LEAST_PRESENT:
                 reasons[at] = estimates.MISSING
+            elif len(unknown := self.scales.unknown(columns)):
+                reasons[at] = estimates.RARE if self.scales.tied[unknown].max() == 1 else estimates.NO_SCALE
             else:
-                reasons[at] = estimates.RARE if len(self.scales.unknown(columns)) else estimates.TOO_MANY
+                reasons[at] = estimates.TOO_MANY
         return np.array(inside, np.intp), np.array([outside[column] for column in self.wide], np.intp), reasons

@@ -38,6 +38,7 @@ SPARSE_ROUNDS = 10
 """The last round of a sparse fit that inference goes on from."""
 
 _DENSE_START, _STRONGEST = 60, 10  # below this power for each column, so many of them get a start by selection
+_SCALE_RESOLUTION = 55  # for all the releases that find one column's centre and scale
 _LEAST_POWER = 200  # for each level; with less, no standard error can be measured
 _PARTIAL_BLOCK = 0.2  # of the affordable columns: a block that cannot be all of them is kept small, for short intervals
 _MIXED = 50  # the variance inflation from which a coefficient is taken to be arbitrary
@@ -115,8 +116,9 @@ class Inference:
         block = np.union1d(support, inside)
         # Wide targets are not centred within sites.
         wide = asked[:0] if self.settings.site_effects else np.setdiff1d(asked, block)
-        describing = purse.lend(budget.TARGET_SCALES * purse.size)
-        yield from describe(study, scales, scales.unknown(np.r_[block, wide]), describing, zooms=1)
+        unknown, (least, most) = scales.unknown(np.r_[block, wide]), np.multiply(budget.TARGET_SCALES, purse.size)
+        describing = purse.lend(max(least, study.share_for(_SCALE_RESOLUTION, len(unknown), most=most)))
+        yield from describe(study, scales, unknown, describing, zooms=1)
         targets = scales.usable(block if self.request.selected else np.intersect1d(block, asked))
         room, finding = int(_PARTIAL_BLOCK * affordable) - len(block), purse.lend(budget.NEIGHBOURS * purse.size)
         near = yield from neighbours(study, scales, targets, block, room, finding)

@@ -38,7 +38,9 @@ def measure_smooth(study: Study, around: Around, purse: Purse) -> Shape:
     share = purse.take(share_for_picks(study, needed, count, most=purse.left / 2))
     ranks = DistanceRanks(around.seen, around.which, around.cell, around.middle, radii)
     # A stray pick that is too small would blow a coefficient up, and one that is too large would only lose it.
-    odds = 0.3 * np.log(np.r_[radii, radii[-1]]).clip(None, 0) * (study.resolution(share, count) < needed / 1.3)
+    ends = np.r_[radii, np.inf]
+    odds = 0.3 * np.log(ends).clip(None, 0) * (study.resolution(share, count) < needed / 1.3)
+    odds = odds - 100 * (ends < around.half[:, None])  # a row outside the cell cannot be nearer than that
     found = study.gate.crossing(ranks, share, f"spread of {around.subject}", odds)
     distance = np.r_[0, np.sqrt(radii[1:] * radii[:-1]), np.inf][found]
 

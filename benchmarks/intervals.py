@@ -1,4 +1,4 @@
-"""Coverage and width of the intervals and the band, at epsilon 1 for the fit and inference together.
+"""Coverage and width of the intervals and the band, with default settings and delta = 1/rows.
 
 The noise is seeded, which gives the law of secure noise in less time.
 """
@@ -21,7 +21,7 @@ NON_ZERO, ZERO, WEAK = 2, 99, 0.025
 
 
 def fitted(x: np.ndarray, y: np.ndarray, sites: int = 40, **options) -> PrivateQuantileRegressor:
-    estimator = PrivateQuantileRegressor(**{"delta": 1 / len(y), "scaling": "none", **options})
+    estimator = PrivateQuantileRegressor(**{"delta": 1 / len(y), **options})
     return estimator.fit(x, y, np.arange(len(y)) % sites)
 
 

@@ -1,4 +1,4 @@
-"""Time and extra memory as the data grows, with secure noise and scaling="none". It writes a 4 GB temporary file."""
+"""Time and extra memory as the data grows, with default settings. It writes a 4 GB temporary file."""
 
 import tempfile
 import time
@@ -26,7 +26,7 @@ def measure(name, x, size):
     truth = paper_truth(x.shape[1])
     first = x[:, :5].toarray() if sparse.issparse(x) else np.array(x[:, :5])
     y = paper_response(first, truth[:6], "t3", False, 0.5, np.random.default_rng(1))
-    estimator, times = PrivateQuantileRegressor(scaling="none"), []
+    estimator, times = PrivateQuantileRegressor(), []
     for _ in range(3):
         start = time.perf_counter()
         estimator.fit(x, y)

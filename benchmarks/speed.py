@@ -71,17 +71,16 @@ def main() -> None:
     def fit(**options):
         return seconds(lambda: PrivateQuantileRegressor(**options).fit(x, y))
 
-    plain = fit(scaling="none")
+    plain = fit()
     times = {
-        'our fit, `scaling="none"`': plain,
-        'the same with `inference="all"`': fit(scaling="none", inference="all"),
-        'our fit, `scaling="auto"`': fit(),
-        'the same with `inference="all"` ': fit(inference="all"),
+        "our default fit": plain,
+        'the same with `inference="all"`': fit(inference="all"),
+        'the same with `scaling="none"`': fit(scaling="none"),
         "one pass over X": seconds(lambda: y @ x, 25),
         **dict(peers(x, y)),
     }
     print_table(
-        ["", "seconds", "times our first fit"], [[name, f"{t:.3f}", f"{t / plain:.2f}"] for name, t in times.items()]
+        ["", "seconds", "times our default fit"], [[name, f"{t:.3f}", f"{t / plain:.2f}"] for name, t in times.items()]
     )
     print(f"CLIME at 500 columns is {clime_ratio():.0f} times as fast as plain cvxpy.")
 

@@ -27,12 +27,7 @@ def traffic(**options):
 
 
 def main() -> None:
-    runs = [
-        {"scaling": "none"},
-        {"scaling": "auto"},
-        {"scaling": "none", "inference": "all"},
-        {"scaling": "none", "method": "paper"},
-    ]
+    runs = [{}, {"inference": "all"}, {"method": "paper"}]
     print_table(["settings", "rounds", "kB to a site", "kB from a site"], [traffic(**options) for options in runs])
     start = time.perf_counter()
     code = dpqr(["demo", "--sites", str(SITES)])

@@ -23,7 +23,7 @@ def run(name, arguments, monkeypatch, capsys):
 
 def test_the_wage_study_finds_the_known_return_to_education(monkeypatch, capsys):
     lines = run("wages.py", "", monkeypatch, capsys).splitlines()
-    at_median = next(line.split()[2] for line in lines if line.startswith("education "))
+    _, at_median, _ = (line.split()[1] for line in lines if line.startswith("education "))
     assert float(at_median) == pytest.approx(0.093, abs=0.03)
     assert "28,155 rows at 4 sites" in Path("wages.html").read_text(encoding="utf-8").replace("\n", " ")
 

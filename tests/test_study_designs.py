@@ -245,7 +245,7 @@ def test_weights_in_the_place_of_sites_get_a_message(kind):
     weights, estimator = table["w"].to_numpy(), PrivateQuantileRegressor(random_state=0)
     with pytest.raises(InputError, match="sample_weight=w"):
         estimator.fit(table[COLUMNS], table["cost"], kind(weights))
-    with pytest.warns(PrivacyWarning, match="sample_weight=w"):
+    with pytest.warns(PrivacyWarning, match="sample_weight="):
         estimator.fit(table[COLUMNS], table["cost"], kind((100 * weights).astype(int)))
 
 

@@ -38,7 +38,7 @@ from dpqr_torch.statistics.rows import RESPONSE, Indices
 _FEW_COLUMNS = 0.73  # times the root of the power: up to so many, a step in all columns costs less than selecting
 _MOST_UNSELECTED = 64
 _MOST_INCOMPLETE = 0.5  # where more rows than this lack some column, selection keeps the others out of the way
-_QUALITY_RESOLUTION = 400
+_QUALITY_RESOLUTION = 200  # for the rows of the tail
 
 
 def run_protocol(study: Study, plan: Plan) -> Rounds[Findings]:
@@ -68,7 +68,8 @@ def run_protocol(study: Study, plan: Plan) -> Rounds[Findings]:
         quality = [Quality(0.0, 0.0, math.nan)] * len(levels)
     else:
         start = WorkingFit.start(study, scales, settings.site_effects)
-        for_quality = purse.take(study.share_for(_QUALITY_RESOLUTION, len(levels), most=budget.QUALITY * purse.size))
+        resolution = _QUALITY_RESOLUTION / min(map(tail_of, levels))
+        for_quality = purse.take(study.share_for(resolution, len(levels), most=budget.QUALITY * purse.size))
         if fitting.has_slopes or fitting.has_sites or settings.method == "paper":
             most = budget.CONSTANT * purse.size / len(levels)
             shares = [purse.take(study.share_for(2 * RESOLVED / tail_of(level), most=most)) for level in levels]

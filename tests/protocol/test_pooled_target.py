@@ -47,10 +47,10 @@ def test_the_far_rows_of_a_curved_relation_keep_their_weight():
 def test_a_spread_that_grows_with_a_column_does_not_shorten_its_interval():
     rng, z = np.random.default_rng(0), []
     for seed in range(20):
-        x = np.c_[rng.gamma(3, 1, 6000), rng.normal(size=(6000, 9))]
-        fit = fitted(x, 5 * x[:, 0] + x[:, 0] ** 2 * rng.normal(size=6000), seed, inference=range(10))
+        x = np.c_[rng.gamma(3, 1, 12_000), rng.normal(size=(12_000, 9))]
+        fit = fitted(x, 5 * x[:, 0] + x[:, 0] ** 2 * rng.normal(size=12_000), seed, inference=range(10), epsilon=5)
         z.append(z_scores(fit, np.r_[5, np.zeros(9)])[0] if "x0" not in fit.unavailable_ else np.nan)
-    assert np.isfinite(z).sum() >= 5
+    assert np.isfinite(z).sum() >= 12
     assert np.sqrt(np.nanmean(np.square(z))) < 1.5
 
 

@@ -9,7 +9,7 @@ from dpqr_torch import PrivacyWarning, PrivateQuantileRegressor, load
 
 @pytest.mark.parametrize("quantile", [0.5, 0.9])
 def test_the_reported_quality_is_that_on_new_rows(quantile, tmp_path):
-    fit = PrivateQuantileRegressor(quantile, random_state=0).fit(*raw_table()[:2])
+    fit = PrivateQuantileRegressor(quantile, random_state=0).fit(*raw_table(40_000)[:2])
     x, y, _ = raw_table(seed=1)
     gain = 1 - check_loss(y - fit.predict(x), quantile) / check_loss(y - np.quantile(y, quantile), quantile)
     quality = fit.quality_.loc[quantile]

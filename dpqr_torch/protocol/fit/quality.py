@@ -9,6 +9,7 @@ import numpy as np
 
 from dpqr_torch.protocol import budget
 from dpqr_torch.protocol.fit.curvature import towards
+from dpqr_torch.protocol.fit.quantiles import tail_of
 from dpqr_torch.protocol.fit.working import WorkingFit
 from dpqr_torch.protocol.study import Purse, Rounds, Study
 from dpqr_torch.results.quality import Quality
@@ -16,7 +17,7 @@ from dpqr_torch.statistics import Entries, Losses
 from dpqr_torch.statistics.terms import score_bound
 
 _CLIP = 2.0  # a row's loss is capped at this many typical sizes, and at more where the resolution passes the next
-_RESOLUTION = 100
+_RESOLUTION = 50  # for the rows of the tail
 _WILD = 12  # typical sizes, beyond which a prediction comes from a stray value and says nothing of the slopes
 _MOST_WILD = 0.12  # of the rows: with more, it is the fit that is wild
 _CLEAR = 4  # noise deviations at which such rows draw a warning
@@ -31,7 +32,8 @@ def assess(
         fit = fit.scaled(0, constant)
     study, purse = replace(study, mass=fit.mass), Purse(share)
     size = math.hypot(fit.length(fit.moved(-constant).predictor.coefficients), fit.site_spread, 1e-9 * scale)
-    reach = _CLIP * score_bound(quantile) * float(np.clip(math.sqrt(study.resolution(share) / _RESOLUTION), 1, 1e4))
+    plenty = study.resolution(share) * tail_of(quantile) / _RESOLUTION
+    reach = _CLIP * score_bound(quantile) * float(np.clip(math.sqrt(plenty), 1, 1e4))
     wild = max(_WILD, 4 * reach) * max(scale, size)
     losses = Losses(fit.predictor, constant, quantile, reach * size, reach * max(scale, size), wild)
     yield [losses]

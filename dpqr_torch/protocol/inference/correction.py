@@ -129,7 +129,8 @@ class Correction:
         parts = (loadings * frame.factors) ** 2
         too_far = (bend > estimates.LONGEST_STEP) | (parts @ (rare_bends > _SATURATED) > _RELIANCE * parts.sum(1))
         centring, for_sites = allow.sites(directions, self.targets)
-        leak, omission = allow.leak(directions, len(basis)), allow.omission(directions, omitted)
+        leak = allow.leak(directions, len(basis)) * Tails.along(directions, self.tails).severity
+        omission = allow.omission(directions, omitted)
         found = Estimates(
             self.positions,
             self.targets @ corrected.predictor.coefficients,

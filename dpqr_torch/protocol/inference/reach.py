@@ -40,6 +40,11 @@ class Tails:
         loose, long = (squares @ (tails > kind) / (squares.sum(1) + 1e-300) for kind in (Tail.SHORT, Tail.ORDINARY))
         return cls(np.interp(loose, [0, _LEANING], _DECAYS[1:]), np.interp(long, [0, _LEANING], _COHERENCE))
 
+    @property
+    def severity(self) -> Floats:
+        """How many times more a long tail makes the other coordinates' errors leak: their steps clipped it."""
+        return self.coherence / _COHERENCE[0]
+
 
 @dataclass(frozen=True)
 class FarRows:

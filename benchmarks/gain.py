@@ -58,7 +58,8 @@ def main() -> None:
         f"Of {len(runs)} fits, {(runs['share'] < BAD).sum()} have a share below {BAD}, and {silent.sum()} of those "
         f"have no warning. The lowest is {runs['share'].min():.3g}."
     )
-    print(f"Of those above {GOOD}, {good['warned'].mean():.1%} are warned about.\n")
+    warned = good.groupby("quantile")["warned"].mean()
+    print(f"Of those above {GOOD}, these are warned about, by quantile: {warned.map('{:.1%}'.format).to_dict()}.\n")
     if not arguments.held_back:
         found = resumable("rare-dummy", itertools.product((10, 100, 500), range(arguments.runs)), rare_dummy)
         print_table(

@@ -21,6 +21,7 @@ _RISE = 1.5  # a step gets this many times the share of the one before, whose er
 _FALL = 0.8  # the Gram matrix serves all later steps, so its shares fall
 _AMPLE = 3000  # the resolution for each coefficient, or each site, from which every step measures it anew
 _SETTLED = 0.1  # until it changes by less than this in every direction
+_HESSIAN_CAUTION = 60  # a sparse fit feels a Hessian's noise more than its benefit, up to this many times the budget
 _CUTS = (0.6, 0.8, 1.0)  # the strictness of the last three steps
 _CARRY_RADII = (1.1, 1.8)  # in typical row lengths, at the first step and the last
 
@@ -46,7 +47,7 @@ class Descent:
         for index, shares in enumerate(self._shares(study, fit, quantile, purse, count).T):
             radius = clipping_radius(replace(study, mass=fit.mass), len(fit.gram), quantile, share)
             radius = max(radius, self.carrying * float(np.interp(index + 1, [1, max(count, 2)], _CARRY_RADII)))
-            step, before = Step(radius, *shares), fit.gram
+            step, before = replace(Step(radius, *shares), momentum=self.carrying), fit.gram
             if settled:  # measuring the Gram matrix again would only cost the sites time
                 step = replace(step, share=step.share + step.for_gram, for_gram=0.0)
             fit = yield from newton_step(study, fit, quantile, step)
@@ -68,12 +69,14 @@ class Descent:
         falling = early * _FALL**order * (not self.carrying)
         grams = spread(falling, budget.GRAM_NEW if fit.fresh else budget.GRAM_KNOWN)
         late = 1.0 * (order >= count // 2 - 1) * (order < count - 1)
-        part = budget.CARRY_HESSIAN if self.carrying else budget.HESSIAN
-        if not (late.any() and resolves_hessian(study, size, quantile, part * purse.size / late.sum() / 10)):
+        part, caution = (budget.CARRY_HESSIAN, 1) if self.carrying else (budget.HESSIAN, _HESSIAN_CAUTION)
+
+        def resolved(margin: float) -> bool:
+            return bool(late.any()) and resolves_hessian(study, size, quantile, part * purse.size / late.sum() / margin)
+
+        if not resolved(10 * caution):
             late *= order % 2 == 0
-        hessians = spread(
-            late, part * (late.any() and resolves_hessian(study, size, quantile, part * purse.size / late.sum()))
-        )
+        hessians = spread(late, part * resolved(caution))
 
         sites = fit.site_doubt is not None
         updates = affordable_updates(study, budget.SITE_LEVELS * purse.size)

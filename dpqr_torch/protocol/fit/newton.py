@@ -38,7 +38,7 @@ _SHARP, _RESOLVED = 0.1, 0.4  # the noise on a row of the whitened Hessian that 
 class Step:
     """What one step may spend: `share` on the gradient with its search and window, and the rest as named.
 
-    Rows are clipped to `radius` typical lengths.
+    Rows are clipped to `radius` typical lengths. With `momentum`, a step that continues the last two is lengthened.
     """
 
     radius: float
@@ -47,6 +47,7 @@ class Step:
     for_hessian: float = 0.0
     for_levels: float = 0.0
     for_centres: float = 0.0
+    momentum: bool = False
 
 
 def newton_step(study: Study, fit: WorkingFit, quantile: float, step: Step) -> Rounds[WorkingFit]:
@@ -74,7 +75,7 @@ def newton_step(study: Study, fit: WorkingFit, quantile: float, step: Step) -> R
     gradient = study.gate.gaussian(Gradient(gradients, at), purse.empty(), f"gradient at quantile {quantile:g}")
     solve = np.linalg.inv(weighting.whitener @ (fit.hessian or fit.moments).matrix)
     solve /= fit.mass * fit.moments.mean_weight(weighting) * fit.density
-    fit = _stepped(fit, quantile, solve @ gradient.value, gradient.sd**2 * solve @ solve.T)
+    fit = _stepped(fit, quantile, solve @ gradient.value, gradient.sd**2 * solve @ solve.T, step.momentum)
     return sites.release(study, fit, stepped=True)
 
 
@@ -149,11 +150,11 @@ def _onward(step: Floats, noise: Floats, way: Floats) -> Floats:
     return way * np.clip(_MOMENTUM * (step @ way - _CLEAR * math.sqrt(way @ noise @ way)), 0, length)
 
 
-def _stepped(fit: WorkingFit, quantile: float, step: Floats, noise: Floats) -> WorkingFit:
+def _stepped(fit: WorkingFit, quantile: float, step: Floats, noise: Floats, momentum: bool) -> WorkingFit:
     """Weigh a step, whose privacy noise has this covariance, against the earlier ones like a Kalman filter."""
     known, colour = len(fit.error), fit.moments.colour
     step, noise = colour.T @ step, colour.T @ noise @ colour  # whitened: the earlier steps knew the first entries
-    trail = fit.trail
+    trail = fit.trail if momentum else ()
     onward = _onward(step, noise, colour.T @ (fit.predictor.coefficients - trail[0])) if len(trail) == 2 else 0
     before = colour[:known, :known].T @ fit.error @ colour[:known, :known]
     unexplained = step[:known] @ step[:known] - _SURPRISE * np.trace(noise[:known, :known]) - np.trace(before)

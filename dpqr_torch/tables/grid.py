@@ -23,7 +23,6 @@ TOTAL = "it looks like a total or a note, not a record. Remove it"
 
 Row = tuple[int, list[str]]  # the number of the line on which it ends, and its cells
 
-_WIDER_THAN_A_TITLE = 3
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum):?")
 _MOST_SHOWN = 5
 
@@ -77,13 +76,14 @@ def find_header(readings: dict[str, list[Row]], known: Sequence[str]) -> Header 
 
 
 def no_header(readings: Iterable[list[Row]], known: Sequence[str]) -> InputError:
-    """A near match comes only from the rows above the first number, which are no records."""
-    names = []
-    for rows in readings:
-        for _, row in rows:
-            if any(parse(cell).value is not None for cell in re.split(f"[{DELIMITERS}]", ",".join(row))):
-                break
-            names += [tidy(cell) for cell in row if not set(cell) & set(DELIMITERS)]
+    """A near match comes only from the first row, or the first with several names, since any below may be records."""
+    filled = [(line, names) for rows in readings for line, row in rows if (names := [*filter(None, map(tidy, row))])]
+    wide = [(line, names) for line, names in filled if len(names) > 1]
+    line = min((line for line, _ in wide or filled), default=0)
+    above = ",".join(cell for at, cells in filled if at <= line for cell in cells)
+    names = [cell for at, cells in filled if at == line for cell in cells if not set(cell) & set(DELIMITERS)]
+    if any(parse(cell).value is not None for cell in re.split(f"[{DELIMITERS}]", above)):
+        names = []  # the file may have no header at all
     cure = suggestion(known[0], names) if known else "Add one"
     return InputError(f"it has no column {listing(known)}: no header in its first {HEADER_WITHIN} rows says so. {cure}")
 
@@ -137,7 +137,7 @@ def _candidates(source: str, rows: list[Row], known: Sequence[str]) -> Iterable[
         cells = [tidy(cell) for cell in row]
         header = Header(source, line, cells, len(wanted.intersection(map(folded, cells))))
         above, widest = widest, max(widest, len(header.named))
-        if (header.known or (header.named and not wanted)) and above < max(len(header.named), _WIDER_THAN_A_TITLE):
+        if (header.known or (header.named and not wanted)) and above < max(len(header.named), 2):
             yield header
             if header.wide:
                 return

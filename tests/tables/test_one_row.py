@@ -25,6 +25,17 @@ def test_an_odd_cell_leaves_its_column_as_it_was(odd):
     np.testing.assert_array_equal(np.c_[rows.x, rows.y], [[np.nan, np.nan], [2.5, 0.5], [3.5, 1.5]])
 
 
+@pytest.mark.parametrize(
+    ("lines", "response", "value"),
+    [("smoker,cost\n0,1200.5\n1,310.25\n0,77\n", "1", "310"), ("sex,town,cost\nfemale,Leeds,NA\n", "femal", "female")],
+)
+def test_a_response_that_is_no_column_brings_no_record_into_the_error(lines, response, value, tmp_path):
+    (tmp_path / "a.csv").write_text(lines)
+    with pytest.raises(InputError, match="has no column") as caught:
+        SiteFiles((tmp_path / "a.csv",), response).read()
+    assert value not in str(caught.value).replace(str(tmp_path), "")
+
+
 def test_a_response_named_like_a_value_does_not_make_that_record_the_header(tmp_path):
     (tmp_path / "a.csv").write_text("age,name,cost\n50,Secret,yes\n60,Other,no\n")
     with pytest.raises(InputError, match="no column 'yes'"):

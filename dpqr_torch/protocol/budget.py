@@ -23,7 +23,7 @@ PAPER_INFERENCE = 0.55  # and its inference, which comes off first
 MEDIAN = 0.5            # the median's fit, from which tail levels start
 SHIFT = 0.12            # at most: moving the intercept to a tail level
 LAST_SHIFT = 0.7        # at most: and on to a level that is too far out for slopes of its own
-GROWING = 0.78          # the stages that select; half of this from the median's fit on
+GROWING = 0.82, 0.68    # the stages that select, at a scant power and a good one; half of this from the median's fit on
 
 # Of one stage.
 SELECTING = 0.48        # picking columns, and of that:

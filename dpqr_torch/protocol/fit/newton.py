@@ -30,7 +30,7 @@ _DAMPING = 0.8  # so an unchecked step falls short, which costs less than oversh
 _TRUST = 0.3  # the longest unchecked step moves the share of rows below the fit by about this, over a score's size
 _MOMENTUM = 3.0  # a step that continues the last two gains this many times its length along their way
 _CLEAR = 0.7  # noise deviations that come off that length first
-_SURPRISE = 1.5  # a step of this many times the noise's variance is believed, whatever was known before
+_SURPRISE = 2.0  # a step of this many times the noise's variance is believed, whatever was known before
 _SHARP, _RESOLVED = 0.1, 0.4  # the noise on a row of the whitened Hessian that is wanted, and that is still of use
 
 

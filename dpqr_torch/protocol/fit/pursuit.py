@@ -28,9 +28,9 @@ SLOPE_TAIL, SLOPE_ROWS = 45, 25
 _TAIL = 0.35  # levels beyond this start from the median's fit, whose signal is several times stronger
 _TAIL_DRIFT = 0.1  # how far a tail's coefficients are expected to be from the median's, in deviations of the residuals
 _SHIFT_RESOLUTION = 25  # for the rows of the tail
-_POWER_FOR_ONE_PICK = 80  # a stage picks the square root of the power over this
-_SCANT_POWER = 500  # below this, an empty stage says little, and one more is allowed
-_AMPLE_POWER = 4000  # from here on, the last steps hardly feel what selection spends
+_POWER_FOR_ONE_PICK = 70  # a stage picks the square root of the power over this
+_SCANT_POWER = 440  # below this, an empty stage says little, and one more is allowed
+_AMPLE_POWER = 3300  # from here on, the last steps hardly feel what selection spends
 _GROWING_STRICTNESS = 0.3  # a column that is dropped by mistake costs a pick, so few are
 _LEAP = 0.65  # of the move that a pick's own score suggests, which ignores the other columns
 _ALIKE = 0.3  # the expected correlation of two picks, which share that move
@@ -81,7 +81,8 @@ class Pursuit:
             fit = yield from self._shifted(fit, level, purse.lend(budget.SHIFT * share))
         anchor = fit.predictor
         if len(self.candidates):
-            for_growing = purse.lend(budget.GROWING * purse.left / (1 + warm))
+            part = np.interp(self.study.power, [_SCANT_POWER, 3 * _SCANT_POWER], budget.GROWING)
+            for_growing = purse.lend(float(part) * purse.left / (1 + warm))
             fit = yield from self._grow(fit, level, for_growing, (self._rounds_left() - spare - warm - 2) // 2)
         fit = yield from self.descent.run(self.study, fit, level, purse.empty(), self._rounds_left() - spare)
         if warm and level != 0.5 and not self.descent.carrying:
@@ -108,7 +109,7 @@ class Pursuit:
     def _grow(self, fit: WorkingFit, quantile: float, purse: Purse, stages: int) -> Rounds[WorkingFit]:
         """Add and drop columns, in stages of two rounds, until two stages in a row find nothing."""
         study, end = self.study, self.study.gate.round + 2 * stages
-        power = study.resolution(purse.size / budget.GROWING) * 0.5 / score_bound(quantile)
+        power = study.resolution(purse.size) * 0.5 / score_bound(quantile)
         enough = 2.5 * self.cut.most / max(stages, 1) + 2  # so that the stages can fill the model twice over
         most_picks = int(np.clip(round(math.sqrt(power / _POWER_FOR_ONE_PICK * 5 / max(stages, 3))), 1, enough))
         misses, picks = 0, most_picks
@@ -116,7 +117,7 @@ class Pursuit:
             if not len(among := np.setdiff1d(self.candidates, fit.predictor.columns)):
                 break
             # After a miss only faint effects are left, such as a rare dummy's, and later stages are seldom needed.
-            stage = Purse(purse.take(purse.left / max(left - 1.4 * misses * min(power / _AMPLE_POWER, 1) ** 2, 1)))
+            stage = Purse(purse.take(purse.left / max(left - 1.7 * misses * min(power / _AMPLE_POWER, 1) ** 2, 1)))
             picked, fit = yield from together(
                 self._pick(fit, quantile, among, picks, stage, end),
                 checked(

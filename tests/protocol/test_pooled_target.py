@@ -103,3 +103,12 @@ def test_a_category_is_asked_for_by_name_and_tested_as_a_whole():
     assert len(fit.conf_int()) == 5
     assert tests["df"].to_dict() == {"plan": 2, "ward": 3}
     assert tests.loc["plan", "p_value"] < 1e-6 < 0.01 < tests.loc["ward", "p_value"]
+
+
+def test_a_scale_that_is_far_too_large_gives_no_interval_around_zero():
+    """The standardised column then hardly varies, and its direction borrows a little curvature from the others."""
+    rng = np.random.default_rng(0)
+    x, schema = rng.normal(size=(ROWS, 40)), Schema({"columns": {"x0": {"centre": 0, "scale": 5000}}})
+    y = x[:, 0] + x[:, 1] + rng.normal(size=ROWS)
+    z = [z_scores(fitted(x, y, seed, schema=schema, inference=["x0", "x1"]), [1, 1]) for seed in range(6)]
+    assert abs(np.array(z)).max() < 3.5

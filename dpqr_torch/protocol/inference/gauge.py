@@ -19,6 +19,7 @@ from dpqr_torch.statistics import Weighting, WideCurvature
 from dpqr_torch.statistics.rows import Flags, Floats
 
 _HOLLOW = 0.25  # of the expected curvature: a direction with less is one in which the rows hardly vary
+_CLEAR = 2.0  # noise deviations above that, since an empty direction borrows as much from the others
 _RESOLVED = 2.8  # noise deviations that the curvature must show, since the Gram matrix can overstate it fivefold
 _BLURRED, _MANY = 0.3, 8  # from this noise on the first matrix's diagonal, and so many targets, each is measured alone
 _LEAST_CAP = 1.6  # for that, in typical lengths of a row's squares
@@ -99,7 +100,7 @@ class Gauge:
 
     def _hollow(self, loadings: Floats, unit: float, measured: Floats, noise: Floats) -> Flags:
         expected = unit * _squares(loadings @ self.frame.basis, self.hessian.matrix)
-        return measured < np.maximum(_HOLLOW * expected, _RESOLVED * noise)
+        return measured < np.maximum(_HOLLOW * expected + _CLEAR * noise, _RESOLVED * noise)
 
     def _expected(self) -> Moments:
         """Return what the Hessian says of the curvature along the frame. Its `reach` is the far rows' share."""

@@ -19,7 +19,7 @@ _DECAYS = 0.1, 0.2, 0.5  # of the mass from shell to shell: a normal tail, the s
 _LEANING = 0.15  # the share of a coordinate that lies in longer-tailed columns, from which it is treated as they are
 _FLATTENING = 1.25  # a tail is expected to decay this much more slowly than it did one shell before
 _DECAY_DOUBT = 0.9  # how far off, relatively, that may be
-_COHERENCE = 0.45, 1.8  # for other tails and for long ones: see Tails
+_COHERENCE = 0.4, 1.35  # for other tails and for long ones: see Tails
 _RADII, _FACTORS = 2.0 ** np.arange(0, 4, 0.125), 2.0 ** np.arange(0, 4, 0.25)
 
 

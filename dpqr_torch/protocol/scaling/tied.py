@@ -56,7 +56,7 @@ def measure_tied(study: Study, around: Around, purse: Purse) -> Shape:
         shape.shift[at] = shift = np.sum(mass * values)
         variance, fourth = (np.sum(mass * (values - shift) ** n) + shape.tied[at] * shift**n for n in (2, 4))
         shape.scale[at], shape.reach[at] = np.sqrt(variance), np.sqrt(fourth) / variance
-        shape.tail[at] = Tail.of(shape.reach[at], may_be_short=True, may_be_long=int(np.count_nonzero(mass)) > 2)
+        shape.tail[at] = Tail.of(shape.reach[at], may_be_short=True, may_be_long=int(np.count_nonzero(mass)) > 1)
         far = (mass == 0) & (sizes > STRAY * shape.scale[at]) & (shares[at] > STRAY_DEVIATIONS * sd[at])
         shape.stray[at] = shares[at][far].sum()
         if mass[:, [0, -1]].sum() > mass.sum() / 2:

@@ -22,7 +22,7 @@ from dpqr_torch.statistics.grids import grid_named
 from dpqr_torch.statistics.rows import Floats
 from flower_app.masks import MOST_VALUES, Party, Ring, Words
 
-PROTOCOL = 2
+PROTOCOL = 3
 """Changes whenever a message or a statistic changes its meaning."""
 
 REFUSED, FAILED = 1001, 1002  # a client's error codes, clear of Flower's own; only a failure is worth a retry

@@ -72,7 +72,8 @@ def _one_pick(pick: Callable[[Floats], Sequence[int]], scores: Floats, scale: fl
         likely = scores[among] >= top - _UNLIKELY * scale
         candidates, rest = scores[among[likely]] - top, scores[among[~likely]] - top
         if len(rest):
-            candidates = np.r_[candidates, rest.max() + scale * np.log(np.exp((rest - rest.max()) / scale).sum())]
+            with np.errstate(under="ignore"):  # whatever the caller has set, since a warning would tell of the scores
+                candidates = np.r_[candidates, rest.max() + scale * np.log(np.exp((rest - rest.max()) / scale).sum())]
         if (drawn := pick(candidates)[0]) < likely.sum():
             return int(among[likely][drawn])
         among = among[~likely]

@@ -18,7 +18,7 @@ from dpqr_torch.sites import Table
 from dpqr_torch.statistics import Rows
 from dpqr_torch.storage import replacing
 
-_READING = 3  # raised whenever the same file may give other rows
+_READING = 4  # raised whenever the same file may give other rows
 
 
 def cached_table(name: str, path: Path, response: str, schema: str | None, folder: Path) -> tuple[Table, str]:

@@ -76,13 +76,11 @@ def find_header(readings: dict[str, list[Row]], known: Sequence[str]) -> Header 
 
 
 def no_header(readings: Iterable[list[Row]], known: Sequence[str]) -> InputError:
-    """A near match comes only from the first row, or the first with several names, since any below may be records."""
-    filled = [(line, names) for rows in readings for line, row in rows if (names := [*filter(None, map(tidy, row))])]
-    wide = [(line, names) for line, names in filled if len(names) > 1]
-    line = min((line for line, _ in wide or filled), default=0)
-    above = ",".join(cell for at, cells in filled if at <= line for cell in cells)
-    names = [cell for at, cells in filled if at == line for cell in cells if not set(cell) & set(DELIMITERS)]
-    if any(parse(cell).value is not None for cell in re.split(f"[{DELIMITERS}]", above)):
+    """A near match comes only from the first row, or the first of several cells, since any below may be records."""
+    filled = [(line, row) for rows in readings for line, row in rows if _span(row)]
+    line = min([line for line, row in filled if _span(row) > 1] or [line for line, _ in filled], default=0)
+    names = [tidy(cell) for at, row in filled if at == line for cell in row if not set(cell) & set(DELIMITERS)]
+    if any(_has_number(row) for at, row in filled if at <= line):
         names = []  # the file may have no header at all
     cure = suggestion(known[0], names) if known else "Add one"
     return InputError(f"it has no column {listing(known)}: no header in its first {HEADER_WITHIN} rows says so. {cure}")
@@ -130,14 +128,27 @@ class Grid:
 
 
 def _candidates(source: str, rows: list[Row], known: Sequence[str]) -> Iterable[Header]:
-    """A row under one that is as wide is a record, even if one of its values is the name that was asked for."""
+    """A row under one that is as wide is a record, even if one of its values is the name that was asked for.
+
+    So is one with a number that is a cell wider, since R leaves the name of its row labels out.
+    """
     wanted, widest = {folded(name) for name in known}, 0
     for line, row in rows:
         check_width(len(row))
         cells = [tidy(cell) for cell in row]
-        header = Header(source, line, cells, len(wanted.intersection(map(folded, cells))))
-        above, widest = widest, max(widest, len(header.named))
-        if (header.known or (header.named and not wanted)) and above < max(len(header.named), 2):
+        header, span = Header(source, line, cells, len(wanted.intersection(map(folded, cells)))), _span(cells)
+        above, widest = widest, max(widest, span if header.wide else min(span, 2))  # a title may stand in any cell
+        asked = header.known or (header.named and not wanted)
+        if asked and (not above or (span > above + 1 if _has_number(cells) else above < max(span, 2))):
             yield header
             if header.wide:
                 return
+
+
+def _span(cells: Sequence[str]) -> int:
+    """Count up to the last filled cell, so that a nameless column of row labels counts too."""
+    return max((position + 1 for position, cell in enumerate(cells) if cell.strip()), default=0)
+
+
+def _has_number(cells: Sequence[str]) -> bool:
+    return any(parse(part).value is not None for part in re.split(f"[{DELIMITERS}]", ",".join(cells)))

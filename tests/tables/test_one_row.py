@@ -27,7 +27,14 @@ def test_an_odd_cell_leaves_its_column_as_it_was(odd):
 
 @pytest.mark.parametrize(
     ("lines", "response", "value"),
-    [("smoker,cost\n0,1200.5\n1,310.25\n0,77\n", "1", "310"), ("sex,town,cost\nfemale,Leeds,NA\n", "femal", "female")],
+    [
+        ("smoker,cost\n0,1200.5\n1,310.25\n0,77\n", "1", "310"),
+        ("sex,town,cost\nfemale,Leeds,NA\n", "femal", "female"),
+        (",town,smoker\nann,Leeds,no\nbob,York,yes\n", "no", "Leeds"),
+        ("age,cost\n1,79,310\n2,50,77\n", "1", "310"),
+        ("cost\n310\n77\n5\n", "77", "310"),
+        (",status\nann,positive\nbob,negative\n", "positiv", "positive"),
+    ],
 )
 def test_a_response_that_is_no_column_brings_no_record_into_the_error(lines, response, value, tmp_path):
     (tmp_path / "a.csv").write_text(lines)

@@ -19,6 +19,20 @@ PAPER_START = 0.5       # with method="paper", all that comes before Algorithm 2
 PAPER_GIVEN_START = 0.1 # the same, when its start and the scales are given
 PAPER_INFERENCE = 0.55  # and its inference, which comes off first
 
+# Of what is left for describing columns, or for screening them. Each is at most.
+MEDIANS = 1 / 3
+TIES_AND_GAPS = 1 / 4
+SPREADS = 1 / 2
+TAILS = 1 / 3
+LOOK = 1 / 3            # each look for the rare values of tied columns
+SURE_PICKS = 1 / 3      # of the most for medians or spreads: what may go to making them sure
+SCREENING_BATCH = 0.4   # picking a batch of columns, and measuring it
+
+# Of the weights' share.
+WEIGHT_TOTAL = 1 / 8    # at most: each total
+WEIGHT_BOUND = 0.6      # the bound, and of that:
+WEIGHT_QUANTILES = 0.1, 0.2  # the median and the top tenth
+
 # Of the sparse fit.
 MEDIAN = 0.5            # the median's fit, from which tail levels start
 SHIFT = 0.12            # at most: moving the intercept to a tail level
@@ -45,6 +59,7 @@ LAST_CHECK = 0.02       # at most: the size of the last step
 # Of one Newton step.
 SEARCH = 0.07           # at most: the size of the step before
 WINDOW = 0.12           # at most: the residuals' density
+CHECK_SEARCH = 0.5      # at most: the size, of a check that takes no step
 
 # Of inference. Pairs are for a block of few columns, and of as many as the budget allows.
 SPARSE_FIT = 0.27       # the sparse fit, when the block cannot be every column
@@ -56,6 +71,7 @@ WHITENING = 0.06, 0.30  # the block's Gram matrix
 CARRY = 0.16, 0.25      # the steps to the solution on the block
 ROUGH_MEDIAN = 0.30     # of what those leave: a sparse start for the steps, if the block is crowded
 BLOCK_CENTRES = 0.10    # with site effects, the sites' centres
+CENTRE_PASSES = 1 / 3, 2 / 3  # of that, in two passes
 BLOCK_LEVELS = 0.30     # at most: for each level, their intercepts once more
 
 # Of one level's inference on the block.

@@ -82,7 +82,7 @@ def newton_step(study: Study, fit: WorkingFit, quantile: float, step: Step) -> R
 def checked(study: Study, fit: WorkingFit, quantile: float, radius: float, purse: Purse) -> Rounds[WorkingFit]:
     """Check the last step's size and the density where it ended, without taking another."""
     study = replace(study, mass=fit.mass)
-    search = _Search.of(study, fit, quantile, fit.moments.weighting(radius), purse, purse.size / 2)
+    search = _Search.of(study, fit, quantile, fit.moments.weighting(radius), purse, budget.CHECK_SEARCH * purse.size)
     window = Window.around(study, fit, quantile, purse.left)
     yield [window.ranks, *search.queries]
     fit, at = search.release(study, fit)

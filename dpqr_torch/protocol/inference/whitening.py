@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dpqr_torch.protocol import budget
 from dpqr_torch.protocol.fit.curvature import THIN
 from dpqr_torch.protocol.fit.site_effects import settled
 from dpqr_torch.protocol.fit.working import WorkingFit
@@ -28,7 +29,7 @@ def whiten(
     """
     size = len(fit.gram)
     if for_centres:
-        for part in (1 / 3, 2 / 3):
+        for part in budget.CENTRE_PASSES:
             fit = yield from settled(study, fit, 0.5, 0, part * for_centres)
         rounds -= 1
 

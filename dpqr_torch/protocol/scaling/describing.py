@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from dpqr_torch.protocol import budget
 from dpqr_torch.protocol.scaling.around import Around, Shape
 from dpqr_torch.protocol.scaling.scales import Scales
 from dpqr_torch.protocol.scaling.smooth import LEAST_PICK, measure_smooth, share_for_picks
@@ -99,7 +100,8 @@ def _locate(study: Study, seen: Histograms, which: Indices, purse: Purse) -> Aro
     """Pick each column's median cell, and release the shares around it. The response gets a look at any budget."""
     grid, subject = seen.grid, "the response" if seen.columns[0] == RESPONSE else "columns"
     beside_ties = 1 + (seen.grid_name == "fine" and subject == "columns")  # a crowded column often has one
-    share = share_for_picks(study, beside_ties * (2 * math.log(grid.cells) + LEAST_PICK), len(which), purse.left / 3)
+    needed = beside_ties * (2 * math.log(grid.cells) + LEAST_PICK)
+    share = share_for_picks(study, needed, len(which), budget.MEDIANS * purse.left)
     if study.resolution(share, len(which)) < LEAST_PICK and subject == "columns":
         return None
     odds = _LIKELY * grid.is_point
@@ -107,7 +109,7 @@ def _locate(study: Study, seen: Histograms, which: Indices, purse: Purse) -> Aro
 
     zero, end = (np.full_like(cell, at) for at in (grid.code(np.zeros(1))[0], grid.cells - 1))
     bounds = np.sort(np.c_[0 * cell, cell, cell + 1, zero, zero + 1, end, end + 1])
-    share = purse.take(study.share_for(_SHARES, len(which), most=purse.left / 4))
+    share = purse.take(study.share_for(_SHARES, len(which), most=budget.TIES_AND_GAPS * purse.left))
     released = study.gate.gaussian(Shares(seen, which, bounds), share, f"ties and gaps in {subject}")
     shares, sd = released.value / study.mass, released.sd / study.mass + 1e-12
 

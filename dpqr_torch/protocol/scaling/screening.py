@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from dpqr_torch.protocol import budget
 from dpqr_torch.protocol.scaling.describing import FULL
 from dpqr_torch.protocol.study import Purse, Study
 from dpqr_torch.statistics import Entries, Fullest, Histograms
@@ -38,7 +39,8 @@ def _fuller_than(
     pick = 2 * (math.log(max(len(among), 1)) + 2)  # so that half of all rows outweigh the luck of the others
     while len(among):
         count = min(count, len(among))
-        picking, measuring = (study.share_for(each, count, most=purse.left / 2.5) for each in (pick, _MEASURE))
+        most = budget.SCREENING_BATCH * purse.left
+        picking, measuring = (study.share_for(each, count, most=most) for each in (pick, _MEASURE))
         if study.resolution(picking, count) < pick / 2:
             return found, shares, not len(found)
         fullest = Fullest(seen, among, cells)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dpqr_torch.protocol import budget
 from dpqr_torch.protocol.scaling.around import STRAY, STRAY_DEVIATIONS, Around, Shape, by_side
 from dpqr_torch.protocol.scaling.scales import Tail
 from dpqr_torch.protocol.study import Purse, Study
@@ -27,7 +28,8 @@ _DECAY = 0.27  # what a shell is expected to hold, of the one before
 
 def share_for_picks(study: Study, needed: float, count: int, most: float) -> float:
     """Buy the `needed` resolution, at which one pick in a thousand strays, and where it is cheap, a sure one."""
-    return max(study.share_for(needed, count, most=most), study.share_for(_SURE * needed, count, most=most / 3))
+    sure = study.share_for(_SURE * needed, count, most=budget.SURE_PICKS * most)
+    return max(study.share_for(needed, count, most=most), sure)
 
 
 def measure_smooth(study: Study, around: Around, purse: Purse) -> Shape:
@@ -35,7 +37,7 @@ def measure_smooth(study: Study, around: Around, purse: Purse) -> Shape:
     radii = 2.0 ** np.arange(math.log2(edges[edges > 1e-40][0]) + 1, math.log2(edges[-1]), 0.125)
     others = float(np.min(around.present - np.where(around.inside > 2 * around.sd, around.inside, 0)))
     needed = (2 * math.log(len(radii)) + LEAST_PICK) / max(others, 0.05)
-    share = purse.take(share_for_picks(study, needed, count, most=purse.left / 2))
+    share = purse.take(share_for_picks(study, needed, count, most=budget.SPREADS * purse.left))
     ranks = DistanceRanks(around.seen, around.which, around.cell, around.middle, radii)
     # A stray pick that is too small would blow a coefficient up, and one that is too large would only lose it.
     ends = np.r_[radii, np.inf]
@@ -51,7 +53,7 @@ def measure_smooth(study: Study, around: Around, purse: Purse) -> Shape:
     bulk = _DEVIATION * finite * (1 - tied)
     shift = finite * (around.lean / around.present).clip(-1, 1)
     shape = replace(Shape.unknown(count), shift=shift, scale=bulk, tied=tied)
-    share = study.share_for(_TAILS, count, most=purse.left / 3)
+    share = study.share_for(_TAILS, count, most=budget.TAILS * purse.left)
     if around.subject == "columns" and study.resolution(share, count) >= _LEAST_TAILS:
         shape = _with_tails(study, around, shape, purse.take(share))
     shape.scale = np.where((distance == 0) | np.isinf(distance), distance, shape.scale)

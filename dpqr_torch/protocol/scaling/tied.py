@@ -11,6 +11,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
+from dpqr_torch.protocol import budget
 from dpqr_torch.protocol.scaling.around import STRAY, STRAY_DEVIATIONS, Around, Shape, by_side
 from dpqr_torch.protocol.scaling.scales import Tail
 from dpqr_torch.protocol.study import Purse, Study
@@ -30,7 +31,7 @@ def measure_tied(study: Study, around: Around, purse: Purse) -> Shape:
     bar = -ndtri(np.where(sizes == 1, _FALSE_ALARMS[0], _FALSE_ALARMS[1] / (2 * len(sizes))))
 
     shares, sd = np.zeros((count, 2, len(sizes))), np.full((count, 1, 1), np.inf)
-    unseen, share = np.arange(count), study.share_for(_FIRST_LOOK, count, most=purse.left / 3)
+    unseen, share = np.arange(count), study.share_for(_FIRST_LOOK, count, most=budget.LOOK * purse.left)
     most = purse.left / min(max(count, 3), _PATIENCE)  # for one look at one column
     while True:
         shells = around.only(unseen).shells(sizes[1:] / math.sqrt(_RATIO))
@@ -41,7 +42,7 @@ def measure_tied(study: Study, around: Around, purse: Purse) -> Shape:
         shares[unseen] += gain * (by_side(released.value) / mass - shares[unseen])
         sd[unseen] = noise * np.sqrt(gain)
         each, unseen = share / len(unseen), np.flatnonzero(~(shares > bar * sd).any((1, 2)))
-        share = min(min(2 * each, most) * len(unseen), purse.left / 3)
+        share = min(min(2 * each, most) * len(unseen), budget.LOOK * purse.left)
         if share <= 1.1 * each * len(unseen) or bar.max() * released.sd < 1:
             break
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dpqr_torch.protocol import budget
 from dpqr_torch.protocol.study import Purse, Study
 from dpqr_torch.statistics import Histograms, Total, ValueRanks
 
@@ -24,7 +25,7 @@ def count_rows(
     cells = np.r_[0, seen.grid.edges, 0].clip(0)  # the least weight in each; the last holds those that do not count
 
     def total(values: np.ndarray, purpose: str) -> tuple[float, float]:
-        share = purse.take(study.share_for(_TOTAL * study.units / study.mass, most=purse.size / 8))
+        share = purse.take(study.share_for(_TOTAL * study.units / study.mass, most=budget.WEIGHT_TOTAL * purse.size))
         value, sd = study.gate.gaussian(Total(seen, _FIRST, values), share, purpose)
         return float(np.clip(value[0], sd + 1e-9, study.units)), sd
 
@@ -32,7 +33,7 @@ def count_rows(
         study = replace(study, mass=total(np.ones(len(cells)), "what the persons count for")[0])
     if not weighted:
         return study, study
-    bound = max_weight or _find_bound(study, seen, purse.take(0.6 * purse.size))
+    bound = max_weight or _find_bound(study, seen, purse.part(budget.WEIGHT_BOUND))
     weights = (cells * 1.02 / bound).clip(0, 1)  # a cell's middle is that much above its edge
     mass, sd = total(weights, "total of the weights")
     squares, _ = total(weights**2, "total of the weights")
@@ -49,7 +50,7 @@ def _find_bound(study: Study, seen: Histograms, share: float) -> float:
     """Pick the median, the top tenth and the highest quantile that the noise allows, and extrapolate beyond them."""
     edges, purse = seen.grid.edges, Purse(share)
     upper = np.r_[edges, edges[-1]].clip(1e-300)  # of each cell
-    shares = purse.part(0.1), purse.part(0.2), purse.empty()
+    shares = *map(purse.part, budget.WEIGHT_QUANTILES), purse.empty()
     top = min(max(_RESOLVED / study.resolution(shares[-1]), _FEWEST_ABOVE), 0.1)
     found: list[float] = []
     odds = np.where(upper > 1e-299, 0, -100.0)

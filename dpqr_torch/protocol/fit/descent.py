@@ -47,7 +47,7 @@ class Descent:
         for index, shares in enumerate(self._shares(study, fit, quantile, purse, count).T):
             radius = clipping_radius(replace(study, mass=fit.mass), len(fit.gram), quantile, share)
             radius = max(radius, self.carrying * float(np.interp(index + 1, [1, max(count, 2)], _CARRY_RADII)))
-            step, before = replace(Step(radius, *shares), momentum=self.carrying), fit.gram
+            step, before = Step(radius, *shares, momentum=self.carrying), fit.gram
             if settled:  # measuring the Gram matrix again would only cost the sites time
                 step = replace(step, share=step.share + step.for_gram, for_gram=0.0)
             fit = yield from newton_step(study, fit, quantile, step)

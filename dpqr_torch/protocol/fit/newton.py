@@ -9,7 +9,7 @@ before, and the gradient is released where that search ends.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Step:
     for_hessian: float = 0.0
     for_levels: float = 0.0
     for_centres: float = 0.0
-    momentum: bool = False
+    momentum: bool = field(default=False, kw_only=True)
 
 
 def newton_step(study: Study, fit: WorkingFit, quantile: float, step: Step) -> Rounds[WorkingFit]:

@@ -91,8 +91,8 @@ def _adjustment(result: Result, block: Sequence[str] | None, name: Callable[[int
     inside, outside = (
         [name(at) for at, own in enumerate(columns) if (own in chosen) == side] for side in (True, False)
     )
-    if len(outside) < min(len(inside), _MOST_NAMED):
-        return f"{site}all other columns but {series(outside)}"
+    if len(outside) < len(inside):
+        return f"{site}all other columns but {series(outside, len(outside))}"
     if not inside:
         return f"{site}no other column"
     return f"{site}{series(inside, len(inside))}, and not for the other {counted(len(outside), 'column')}"

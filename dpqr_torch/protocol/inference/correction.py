@@ -24,6 +24,7 @@ from dpqr_torch.protocol.inference.estimates import Estimates
 from dpqr_torch.protocol.inference.gauge import Curvature, Gauge
 from dpqr_torch.protocol.inference.reach import Frame, Tails, best_frame, measure_reach
 from dpqr_torch.protocol.inference.variance import Allowances, Omitted
+from dpqr_torch.protocol.scaling.scales import Tail
 from dpqr_torch.protocol.study import Purse, Rounds, Study, together
 from dpqr_torch.statistics import Gradient, Gradients, Path, ScoreMoments
 from dpqr_torch.statistics.rows import Flags, Floats, Indices
@@ -33,6 +34,7 @@ _FREE_NOISE = 0.45  # the radius is at least the one whose noise is this share o
 _VARIANCE_NOISE = 0.1  # on a whitened entry of the score's variance, up to which its limit is raised
 _VARIANCE_DOUBT = 0.2  # how far, along a row, that variance may be from the Gram matrix's shape
 _MISSED = 0.3  # of a score, and of the typical one, that a step leaves because its curvature is off
+_LEANING = 0.1  # the share of a direction's square that such a column must have
 _TANGLED = 10  # the variance inflation from which that is put down to the other columns
 _SATURATED = 1.5  # the bend from which a rare coordinate's rows may all lie on one side of the fit
 _RELIANCE = 0.2  # the share of a target's noise that such coordinates may bring
@@ -83,7 +85,10 @@ class Correction:
         rest = self._allowances.score_variance * lengths + self._allowances.leak(directions, len(directions))
         free = min(_FREE_NOISE * math.sqrt(np.median(rest / lengths)) / noise, 1e4)
         # The rows near the fit have another centre than all rows have, which adds a constant to each true direction.
-        directions = np.r_[directions, np.eye(len(gram))[:1]]
+        # The steps so far have clipped a long tail, so a column with one is corrected too, if a target leans on it.
+        leaning = np.max(directions**2 / np.sum(directions**2, axis=1, keepdims=True), axis=0)
+        long = np.r_[False, self.tails == Tail.LONG] & (leaning > _LEANING)
+        directions = np.r_[directions, np.eye(len(gram))[:1], self.precision.inverse[long]]
         usual = 2 * max(free, math.sqrt(min(len(directions), len(gram))) + 1)
         basis = basis_for(directions, self.fit.moments.weighting(usual / math.sqrt(len(gram))).whitener)
         bulk = math.sqrt(np.trace(basis @ gram @ basis.T))

@@ -25,22 +25,33 @@ TRUTH = paper_truth(500)
 AS_PRINTED = PaperOptions(
     start=TRUTH, step_size=0.5, bandwidth=0.5 * (math.log(500) / ROWS) ** (1 / 3), clip=2, noise_scale=0.001
 )
+PAPER = {"method": "paper", "max_nonzero": 6, "scaling": "none"}
 METHODS = {
     "pursuit": {},
-    "paper, true epsilon": {"method": "paper", "max_nonzero": 6},
-    "paper, printed noise": {"method": "paper", "max_nonzero": 6, "paper_options": AS_PRINTED},
+    "paper, true epsilon": PAPER,
+    "paper, printed noise": {**PAPER, "paper_options": AS_PRINTED},
     "non-private": {"epsilon": math.inf},
 }
 LEAST_SQUARES = "private least squares"
 
 
+def fit_in(query):
+    """Return the fit that a statistic is taken at, if it has one."""
+    if hasattr(query, "path"):
+        return query.path.end
+    return next(filter(None, (getattr(query, name, None) for name in ("predictor", "current", "split"))), None)
+
+
 def trajectory(x, y, **settings):
     """Return the error of the coefficients that each round sends out, then of the result, and the true epsilon."""
     roster = Roster({f"{site:02}": ROWS // SITES for site in range(SITES)}, tuple(numbered(500)))
-    run, rows, errors = Coordinator(Settings(delta=DELTA, scaling="none", **settings), roster), Rows(x, y), []
+    run, rows, errors = Coordinator(Settings(delta=DELTA, **settings), roster), Rows(x, y), []
+    dense = np.zeros(501)
     while run.result is None:
-        fit, dense = getattr(run.queries[0], "predictor", None) or run.queries[0].current, np.zeros(501)
-        dense[np.r_[0, fit.columns + 1]] = fit.coefficients
+        if fit := fit_in(run.queries[0]):
+            slopes = np.zeros(500)
+            slopes[fit.columns] = fit.coefficients[1:] / fit.scale
+            dense = np.r_[fit.coefficients[0] - slopes[fit.columns] @ fit.centre, slopes]
         errors.append(np.linalg.norm(dense - TRUTH))
         run.receive_total(wire.answer(run.queries, rows))
     return [

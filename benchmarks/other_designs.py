@@ -1,6 +1,7 @@
 """The l2 error on designs that the paper does not have, with default settings, t(3) errors and delta = 1/rows."""
 
 import argparse
+import warnings
 
 import numpy as np
 from common import l2_error, print_table, resumable
@@ -58,4 +59,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
     main()

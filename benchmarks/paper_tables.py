@@ -7,6 +7,7 @@ The fit does not depend on how rows are split among sites, so cells that differ 
 
 import argparse
 import itertools
+import warnings
 from functools import partial
 
 import numpy as np
@@ -57,7 +58,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    import warnings
-
     warnings.simplefilter("ignore", UserWarning)  # the smallest cells have too few rows, and say so
     main()

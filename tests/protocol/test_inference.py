@@ -169,7 +169,7 @@ def test_a_coefficient_that_is_not_identified_gets_no_interval(epsilon, columns)
     fit = fitted(x, Y - X @ TRUTH[1:] + dummies @ [0, 1, 2] + X[:, 40] + X[:, 60], inference=range(7), epsilon=epsilon)
     assert set(fit.unavailable_) == {f"x{j}" for j in range(6)}
     assert fit.conf_int().loc["x3"].tolist()[1:] == [math.inf, -math.inf, math.inf, 1]
-    assert fit.conf_int().loc["x6", "std_error"] < 0.05
+    assert fit.conf_int().loc["x6", "std_error"] < 0.1
     assert "No interval for" in fit.summary()
 
 

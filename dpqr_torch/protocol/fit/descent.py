@@ -31,11 +31,12 @@ class Descent:
     """Refines a sparse fit, with thresholding by `cut` in the last steps.
 
     With `carrying`, it brings a fit near the unclipped solution instead, for inference. The Gram
-    matrix is then known, there are more steps, and the radius widens as they go.
+    matrix is then known, there are more steps, and the radius widens as they go. It never passes `widest`.
     """
 
     cut: Cut | None
     carrying: bool = False
+    widest: float = math.inf
 
     def run(self, study: Study, fit: WorkingFit, quantile: float, share: float, rounds: int) -> Rounds[WorkingFit]:
         purse, fresh = Purse(share), fit.fresh > 0
@@ -47,6 +48,7 @@ class Descent:
         for index, shares in enumerate(self._shares(study, fit, quantile, purse, count).T):
             radius = clipping_radius(replace(study, mass=fit.mass), len(fit.gram), quantile, share)
             radius = max(radius, self.carrying * float(np.interp(index + 1, [1, max(count, 2)], _CARRY_RADII)))
+            radius = min(radius, self.widest)
             step, before = Step(radius, *shares, momentum=self.carrying), fit.gram
             if settled:  # measuring the Gram matrix again would only cost the sites time
                 step = replace(step, share=step.share + step.for_gram, for_gram=0.0)

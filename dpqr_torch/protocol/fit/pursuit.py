@@ -32,6 +32,7 @@ _POWER_FOR_ONE_PICK = 70  # a stage picks the square root of the power over this
 _SCANT_POWER = 440  # below this, an empty stage says little, and one more is allowed
 _AMPLE_POWER = 3300  # from here on, the last steps hardly feel what selection spends
 _GROWING_STRICTNESS = 0.3  # a column that is dropped by mistake costs a pick, so few are
+_BESIDE_STRAYS = 0.8  # the widest radius, in typical row lengths
 _LEAP = 0.65  # of the move that a pick's own score suggests, which ignores the other columns
 _ALIKE = 0.3  # the expected correlation of two picks, which share that move
 
@@ -58,7 +59,7 @@ class Pursuit:
         if len(self.candidates):  # the tails need a round to shift, a stage and two steps
             fit = yield from self._grow(fit, 0.5, for_median, (self._rounds_left() - 5) // 2)
         else:
-            uncut = replace(self.descent, cut=None)
+            uncut = replace(self._descent(), cut=None)
             fit = yield from uncut.run(self.study, fit, 0.5, for_median.empty(), self._rounds_left() // 2)
         needs = np.array([1 / math.sqrt(level * (1 - level)) for level in levels])  # more for the tails
         shares = purse.empty() * needs / needs.sum()
@@ -67,6 +68,11 @@ class Pursuit:
                 *(self._finish(fit, *each, len(levels), warm=True) for each in zip(levels, shares, strict=True))
             )
         )
+
+    def _descent(self) -> Descent:
+        """A wide radius would let a cluster of stray values into the Gram matrix, and from there into the slopes."""
+        strays = len(self.scales.with_strays) and self.study.gate.ledger.private
+        return replace(self.descent, widest=_BESIDE_STRAYS) if strays else self.descent
 
     def _rounds_left(self) -> int:
         return self.last_round - self.study.gate.round
@@ -84,7 +90,7 @@ class Pursuit:
             part = np.interp(self.study.power, [_SCANT_POWER, 3 * _SCANT_POWER], budget.GROWING)
             for_growing = purse.lend(float(part) * purse.left / (1 + warm))
             fit = yield from self._grow(fit, level, for_growing, (self._rounds_left() - spare - warm - 2) // 2)
-        fit = yield from self.descent.run(self.study, fit, level, purse.empty(), self._rounds_left() - spare)
+        fit = yield from self._descent().run(self.study, fit, level, purse.empty(), self._rounds_left() - spare)
         if warm and level != 0.5 and not self.descent.carrying:
             fit = fit.shrunk_towards(anchor)
         if not spare:

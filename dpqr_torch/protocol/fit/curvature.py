@@ -55,6 +55,10 @@ class Moments:
         """A triangular factor. Whitening by its inverse leaves earlier columns as they were."""
         return np.linalg.cholesky(self.matrix)
 
+    def stretch_from(self, before: Floats) -> Floats:
+        """Return the factors by which this matrix differs from an earlier one, along their common axes."""
+        return np.linalg.eigvals(np.linalg.solve(before, self.matrix)).real
+
     def grown(self, reach: Floats) -> Moments:
         """Add columns that are taken to be standardised, and unrelated to the rest."""
         old, size = len(self.matrix), len(self.matrix) + len(reach)

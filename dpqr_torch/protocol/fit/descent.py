@@ -53,8 +53,8 @@ class Descent:
             if settled:  # measuring the Gram matrix again would only cost the sites time
                 step = replace(step, share=step.share + step.for_gram, for_gram=0.0)
             fit = yield from newton_step(study, fit, quantile, step)
-            change = abs(np.linalg.eigvals(np.linalg.solve(before, fit.gram)) - 1).max()
-            settled = change < _SETTLED and study.resolution(share, len(before)) > _AMPLE
+            ample = study.resolution(share, len(before)) > _AMPLE
+            settled = ample and abs(fit.moments.stretch_from(before) - 1).max() < _SETTLED
             if self.cut and count - index <= len(_CUTS) and (index or count < 3 or not fresh):
                 cut = replace(self.cut, strictness=self.cut.strictness * _CUTS[index - count])
                 fit, _ = threshold(study, fit, quantile, cut)

@@ -23,9 +23,7 @@ Size = TypeVar("Size", float, Floats)
 WINDOW_BIAS = 0.1
 """How far off, relatively, the curvature over a window may be from that at zero."""
 
-_ALIGNMENT = (
-    0.3  # the correlation that is allowed for between a target's direction and the effects seen outside the block
-)
+_ALIGNMENT = 0.3  # the correlation allowed for between a target's direction and the effects seen outside the block
 _LEAK = 1.6  # the fit and the directions are off together, where rows reach far, so their errors do not average out
 _UNEVEN_CENTRES = 0.05  # the variance by which a site's centre differs from the one that weighs rows by their density
 

@@ -48,6 +48,6 @@ def whiten(
         gram = Gram(fit.predictor, weighting)
         yield [gram]
         moments, mass = fit.moments.updated(study.symmetric(gram, part, "Gram matrix"), weighting, fit.mass)
-        thin = np.linalg.eigvals(np.linalg.solve(fit.gram, moments.matrix)).real.min() < THIN
+        thin = moments.stretch_from(fit.gram).min() < THIN
         fit = replace(fit, moments=moments, mass=min(mass, study.units), hessian=None)
     return fit

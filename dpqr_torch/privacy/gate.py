@@ -43,6 +43,11 @@ class Noisy(NamedTuple):
     sd: float
 
 
+def gaussian_cost(sensitivity: float, scale: float) -> float:
+    """Return the zCDP cost of Gaussian noise of this deviation, on a sum with this l2 sensitivity."""
+    return (sensitivity * ROUNDING_MARGIN / scale) ** 2 / 2
+
+
 def peeling_cost(picks: int, values: int) -> float:
     """Return the zCDP cost of `Gate.peel`, in units of (sensitivity / scale)^2."""
     return picks * _COST["laplace-max"] + values * _COST["laplace"]

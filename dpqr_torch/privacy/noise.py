@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dpqr_torch.statistics.rows import Floats, Indices
 
@@ -105,6 +107,22 @@ class NoNoise:
 
     def top(self, scores: Floats, count: int, scale: float) -> Indices:
         return _largest(scores.round(6), count)  # the order of a sum must not break a tie
+
+
+def discrete_gaussian(scale: float, size: int) -> NDArray[np.int64]:
+    """Return OpenDP's discrete Gaussian noise, which a site adds to sums that it has rounded to whole steps."""
+    from opendp import domains, measurements, metrics, mod
+
+    mod.enable_features("contrib")
+    add = measurements.make_gaussian(
+        domains.vector_domain(domains.atom_domain(T="i64"), size), metrics.l2_distance(T="i64"), scale
+    )
+    return np.array(add(np.zeros(size, np.int64)), np.int64)
+
+
+def seeded_site_noise(seed: int, round: int, site: str, size: int) -> Floats:
+    """Return a site's repeatable standard normal draws for all the values of a round."""
+    return np.random.default_rng([seed, round, *hashlib.sha256(site.encode()).digest()]).standard_normal(size)
 
 
 def _largest(scores: Floats, count: int) -> Indices:

@@ -6,6 +6,8 @@ Names load on first use, so that a client or `dpqr --help` never waits for torch
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dpqr_torch.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from dpqr_torch.errors import InputError, PrivacyWarning, RunError
     from dpqr_torch.estimator import PrivateQuantileRegressor, load
@@ -14,7 +16,6 @@ if TYPE_CHECKING:
     from dpqr_torch.schema import Schema
     from dpqr_torch.settings import PaperOptions
 
-__version__ = "0.2.0"
 __all__ = [
     "CheckLoss",
     "InputError",

@@ -61,6 +61,8 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         max_rows_per_person: With `persons`, None makes every person count once. A number k makes
             rows count equally, up to k for a person.
         max_weight: A public bound on `sample_weight`. None finds one privately.
+        noise: Who adds the privacy noise. The "coordinator" is trusted with exact sums. With "sites" it is
+            not, and the noise is that of sites that all hold each other's cards.
         random_state: None gives secure noise. A seed gives repeatable noise, which is not secure.
 
     Attributes:
@@ -104,6 +106,7 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         site_effects: bool = False,
         max_rows_per_person: int | None = None,
         max_weight: float | None = None,
+        noise: str = "coordinator",
         random_state: int | None = None,
     ) -> None:
         self.quantile = quantile
@@ -122,6 +125,7 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         self.site_effects = site_effects
         self.max_rows_per_person = max_rows_per_person
         self.max_weight = max_weight
+        self.noise = noise
         self.random_state = random_state
 
     def fit(

@@ -9,13 +9,16 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 import tomli_w
+from numpy.typing import ArrayLike, NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from dpqr_torch.errors import InputError
@@ -28,7 +31,9 @@ MOST_ROWS_PER_PERSON = 10**9
 Code = str | int | float
 _Name = Annotated[str, Field(min_length=1)]
 _EPOCH = datetime.date(1970, 1, 1)
-_FOR_NUMBERS = ("bounds", "transform", "centre", "scale", "date")
+_FOR_NUMBERS = ("bounds", "transform", "centre", "scale", "date", "knots", "bands")
+_Limits = Annotated[list[Annotated[float, Field(allow_inf_nan=True)]], Field(min_length=2, max_length=2)]
+_UNLIMITED = -math.inf, math.inf
 
 
 class _Section(BaseModel):
@@ -39,9 +44,7 @@ class Numeric(_Section):
     """How a number is cleaned: missing codes, then bounds, then the transform."""
 
     missing: list[Code] | None = None
-    bounds: Annotated[list[Annotated[float, Field(allow_inf_nan=True)]], Field(min_length=2, max_length=2)] | None = (
-        None
-    )
+    bounds: _Limits | None = None
     transform: Literal["log1p", "log"] | None = None
     label: _Name | None = None
 
@@ -58,9 +61,33 @@ class Numeric(_Section):
         """The transform is defined above this."""
         return {"log1p": -1.0, "log": 0.0, None: -math.inf}[self.transform]
 
+    def transformed(self, values: ArrayLike) -> NDArray[np.float64]:
+        values = np.asarray(values, float)
+        return {"log1p": np.log1p, "log": np.log}[self.transform](values) if self.transform else values
+
+    def transformed_limits(self, limits: Sequence[float] | None) -> tuple[float, float]:
+        ends = np.array(limits or _UNLIMITED)
+        ends[np.isfinite(ends)] = self.transformed(ends[np.isfinite(ends)])
+        return float(ends[0]), float(ends[1])
+
 
 class Response(Numeric):
+    """A value at a limit of `censored` stands for that or beyond."""
+
     column: _Name | None = None
+    censored: _Limits | None = None
+
+    @model_validator(mode="after")
+    def _censoring_fits(self) -> Self:
+        if self.censored and not self.censored[0] < self.censored[1]:
+            raise ValueError("censored must be [lowest, highest], with -inf or inf for a side that has no limit")
+        lowest, highest = self.bounds or _UNLIMITED
+        for limit in filter(math.isfinite, self.censored or ()):
+            if limit <= self.floor:
+                raise ValueError(f"a censoring limit must be above {self.floor:g} for {self.transform}")
+            if not lowest <= limit <= highest:
+                raise ValueError("a censoring limit must lie within the bounds")
+        return self
 
 
 class Person(_Section):
@@ -82,7 +109,8 @@ class Weight(_Section):
 class Column(Numeric):
     """A category if it has `levels`, the first of which is the reference. Otherwise a number.
 
-    With the strptime pattern of a `date`, that number is the days from `since`.
+    With the strptime pattern of a `date`, that number is the days from `since`. `knots` make a curve of the
+    number, and `bands` cut it into a category.
     """
 
     levels: Annotated[list[Code], Field(min_length=2)] | None = None
@@ -91,6 +119,17 @@ class Column(Numeric):
     scale: float | None = None
     date: _Name | None = None
     since: datetime.date = _EPOCH
+    knots: Annotated[list[float], Field(min_length=3)] | None = None
+    bands: Annotated[list[float], Field(min_length=1)] | None = None
+
+    @property
+    def level_names(self) -> list[str]:
+        """The names of a category's levels or of the bands, the reference first. A number has none."""
+        if not self.bands:
+            return [label(level) for level in self.levels or ()]
+        cuts = [label(cut) for cut in self.bands]
+        between = [f"{low} to {high}" for low, high in itertools.pairwise(cuts)]
+        return [f"under {cuts[0]}", *between, f"{cuts[-1]} or more"]
 
     @model_validator(mode="after")
     def _date_is_a_pattern(self) -> Self:
@@ -116,6 +155,29 @@ class Column(Numeric):
             raise ValueError("give both centre and scale, or neither")
         if self.scale is not None and not 1e-100 <= self.scale <= 1e100:
             raise ValueError("scale must be positive, between 1e-100 and 1e100")
+        return self
+
+    @model_validator(mode="after")
+    def _points_fit(self) -> Self:
+        points = self.knots or self.bands
+        if points is None:
+            return self
+        key = "knots" if self.knots else "bands"
+        if self.knots and self.bands:
+            raise ValueError("give knots or bands, not both")
+        if self.scale is not None:
+            raise ValueError(f"a column with {key} cannot have centre and scale")
+        if self.bands and self.transform:
+            raise ValueError("a column with bands cannot have transform")
+        if points[0] <= self.floor:
+            raise ValueError(f"the knots must be above {self.floor:g} for {self.transform}")
+        if max(map(abs, points)) > 1e50 or np.diff(self.transformed(points)).min(initial=1) < 1e-50:
+            raise ValueError(f"{key} must rise from one to the next, and be of ordinary size")
+        lowest, highest = self.bounds or _UNLIMITED
+        if points[0] < lowest or points[-1] > highest:
+            raise ValueError(f"the {key} must lie within the bounds")
+        if self.bands and points[0] == lowest:
+            raise ValueError("the first of the bands must be above the lower bound, or no value would lie under it")
         return self
 
 
@@ -163,20 +225,28 @@ _SECTIONS: dict[str | int, type[_Section]] = {
 
 @dataclass(frozen=True)
 class Term:
-    """One column of the model: the product of its `factors`, each a column and perhaps a level's position.
+    """One column of the model: the product of its `factors`, each a column and perhaps a position.
 
-    `centre` and `scale` are NaN unless they were declared.
+    The position is that of a level, a band or a knot. `centre` and `scale` are NaN unless they were declared.
+    An `indicator` can only be 0 or 1.
     """
 
     name: str
     factors: tuple[tuple[str, int | None], ...]
     centre: float = math.nan
     scale: float = math.nan
+    indicator: bool = False
 
     def times(self, other: Term) -> Term:
         """The centre and scale are those of a product of independent variables."""
         scale = math.hypot(self.scale * other.scale, self.centre * other.scale, other.centre * self.scale)
-        return Term(f"{self.name}:{other.name}", self.factors + other.factors, self.centre * other.centre, scale)
+        name, factors = f"{self.name}:{other.name}", self.factors + other.factors
+        return Term(name, factors, self.centre * other.centre, scale, self.indicator and other.indicator)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The columns that it is made of."""
+        return tuple(name for name, _ in self.factors)
 
 
 class Schema:
@@ -243,20 +313,62 @@ class Layout:
     """A schema as the rest of the package reads it.
 
     A table under this schema starts with `terms`, in this order, so the server knows their
-    positions without any site's header. `kept` holds the positions that always stay in the model.
+    positions without any site's header.
+
+    Attributes:
+        kept: The positions that always stay in the model.
+        curves: Positions that enter and leave a sparse model together: a spline's basis, or its products
+            with another column.
+        categories: The positions of each category's own dummies. A column with bands is a category.
+        blocks: The positions under each name that stands for several terms: a category, a curve, or an
+            interaction such as "age:plan".
+        censored, response_bounds: The response's limits after its transform, infinite if they are not declared.
     """
 
     rules: Rules
     columns: dict[str, Column]
     terms: list[Term]
     kept: list[int]
+    curves: list[list[int]]
+    categories: dict[str, list[int]]
+    blocks: dict[str, list[int]]
+    censored: tuple[float, float]
+    response_bounds: tuple[float, float]
+
+    def size(self, positions: Iterable[int]) -> int:
+        """Return how many these terms count towards `max_nonzero`, where a curve is one."""
+        first = {position: curve[0] for curve in self.curves for position in curve}
+        return len({first.get(position, position) for position in positions})
 
 
 @lru_cache(maxsize=8)
 def layout_of(text: str | None) -> Layout:
     """Return the layout of a schema's TOML text. With no schema, every column is a number."""
     schema = Schema(text or "")
-    return Layout(schema._rules, schema._columns, schema._terms, schema._kept)
+    columns, response = schema._columns, schema._rules.response
+    by_sources: dict[tuple[str, ...], list[int]] = {}
+    for position, term in enumerate(schema._terms):
+        by_sources.setdefault(term.sources, []).append(position)
+    curves = [own for sources, own in by_sources.items() if any(columns[name].knots for name in sources)]
+    categories = {name: by_sources[name,] for name, column in columns.items() if column.level_names}
+    blocks = {
+        ":".join(sources): own
+        for sources, own in by_sources.items()
+        if len(sources) > 1 or sources[0] in categories or columns[sources[0]].knots
+    }
+    limits = response.transformed_limits(response.censored), response.transformed_limits(response.bounds)
+    return Layout(schema._rules, columns, schema._terms, schema._kept, curves, categories, blocks, *limits)
+
+
+def without_cubes(text: str | None) -> str | None:
+    """Return a stored schema as releases before 0.3 read it: a column that a group names thrice gave a square."""
+    if not text:
+        return text
+    fields = tomllib.loads(text)
+    for group in fields.get("interactions", ()):
+        names = [folded(str(name)) for name in group]
+        group[:] = [name for at, name in enumerate(group) if names[:at].count(names[at]) < 2]
+    return tomli_w.dumps(fields)
 
 
 def schema_text(given: Any) -> str | None:
@@ -369,13 +481,19 @@ def _checked(declaration: str | Mapping[str, Any]) -> Rules:
 
 def _expanded(columns: dict[str, Column], groups: list[list[str]]) -> list[Term]:
     """Return each column's terms, then the products of every pair of columns within each group."""
+    for name, times in itertools.chain.from_iterable(Counter(group).items() for group in groups):
+        if times > 2:
+            raise InputError(
+                f"an interaction names {name!r} {times} times, but only pairs are multiplied, which gives a square. "
+                "For a curve, give the column knots, as in knots = [20, 40, 60, 85]"
+            )
     main = {name: _own_terms(name, column) for name, column in columns.items()}
     count, pairs = sum(map(len, main.values())), dict[frozenset[str], tuple[str, str]]()
     for a, b in itertools.chain.from_iterable(itertools.combinations(group, 2) for group in groups):
         if count > MOST_TERMS:
             break
-        if a == b and columns[a].levels:
-            raise InputError(f"the category {a!r} cannot interact with itself")
+        if a == b and (columns[a].level_names or columns[a].knots):
+            raise InputError(f"the {'curve' if columns[a].knots else 'category'} {a!r} cannot interact with itself")
         if frozenset((a, b)) not in pairs:
             pairs[frozenset((a, b))] = a, b
             count += len(main[a]) * len(main[b])
@@ -386,8 +504,10 @@ def _expanded(columns: dict[str, Column], groups: list[list[str]]) -> list[Term]
 
 
 def _own_terms(name: str, column: Column) -> list[Term]:
-    if column.levels:
-        return [Term(f"{name}={label(level)}", ((name, j),)) for j, level in enumerate(column.levels) if j]
+    if levels := column.level_names:
+        return [Term(f"{name}={level}", ((name, j),), indicator=True) for j, level in enumerate(levels) if j]
+    if column.knots:
+        return [Term(f"{name}@{label(knot)}", ((name, j),)) for j, knot in enumerate(column.knots) if j]
     if column.centre is None or column.scale is None:
         return [Term(name, ((name, None),))]
     return [Term(name, ((name, None),), column.centre, column.scale)]

@@ -17,6 +17,7 @@ from dpqr_torch.schema import MOST_ROWS_PER_PERSON, Rules, layout_of, schema_tex
 from dpqr_torch.statistics.kernels import check_kernel
 
 METHODS = ("pursuit", "paper")
+NOISES = ("coordinator", "sites")
 SCALINGS = ("auto", "none")
 BOOTSTRAPS = ("auto", "m-grad", "n+m-1-grad")
 _SMALLEST_EPSILON = 1e-6
@@ -115,6 +116,8 @@ def _check_contrasts(value: Any) -> dict[str, dict[str | int, float]] | None:
 class PaperOptions:
     """The inputs of the paper's Algorithm 2, for `method="paper"`.
 
+    Where `outer_steps`, `inner_steps` or `clip` is None, it follows from the budget.
+
     Attributes:
         outer_steps: T, how often the pseudo data are formed again.
         inner_steps: K, the gradient steps on each set of pseudo data.
@@ -130,20 +133,21 @@ class PaperOptions:
             and the ledger reports the epsilon that this really costs.
     """
 
-    outer_steps: int = 10
-    inner_steps: int = 10
+    outer_steps: int | None = None
+    inner_steps: int | None = None
     step_size: float | None = None
     kernel: str = "gaussian"
     bandwidth: float | None = None
-    clip: float = 1.0
+    clip: float | None = None
     start: Sequence[float] | None = None
     noise_scale: float | None = None
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {"clip": check_number("clip", self.clip)}
+        checked: dict[str, Any] = {}
         for name in ("outer_steps", "inner_steps"):
-            checked[name] = check_whole(name, getattr(self, name), 1)
-        for name in ("step_size", "bandwidth", "noise_scale"):
+            if getattr(self, name) is not None:
+                checked[name] = check_whole(name, getattr(self, name), 1)
+        for name in ("step_size", "bandwidth", "clip", "noise_scale"):
             if getattr(self, name) is not None:
                 checked[name] = check_number(name, getattr(self, name))
         check_kernel(self.kernel)
@@ -175,6 +179,7 @@ class Settings:
     site_effects: bool = False
     max_rows_per_person: int | None = None
     max_weight: float | None = None
+    noise: str = "coordinator"
     random_state: int | None = None
 
     def __post_init__(self) -> None:
@@ -198,13 +203,15 @@ class Settings:
             raise InputError('site_effects needs method="pursuit"')
         check_choice("bootstrap", self.bootstrap, BOOTSTRAPS)
         check_choice("method", self.method, METHODS)
+        check_choice("noise", self.noise, NOISES)
         check_choice("scaling", self.scaling, SCALINGS)
         if self.paper_options is not None:
             if not isinstance(self.paper_options, PaperOptions):
                 raise InputError("paper_options must be a PaperOptions")
             if self.method != "paper":
                 raise InputError('paper_options needs method="paper"')
-        if kept := len(layout_of(checked["schema"]).kept):
+        layout = layout_of(checked["schema"])
+        if kept := layout.size(layout.kept):
             if self.method == "paper":
                 raise InputError('the schema\'s keep needs method="pursuit"')
             if kept > self.max_nonzero:

@@ -32,12 +32,20 @@ class SiteInfo:
 
 @dataclass(frozen=True)
 class Roster:
-    """The sites of a run with their counts of units, ordered by name, and the order of the columns."""
+    """The sites of a run with their counts of units, ordered by name, and the order of the columns.
+
+    Attributes:
+        noise_multiple: The variance of the sites' total noise, over the least that the guarantee needs. None
+            means that all m sites hold each other's cards, which gives m / (m - 1) from three sites on, else m.
+        site_sums: Whether the sites answer requests for sums by site.
+    """
 
     sites: dict[str, int]
     columns: tuple[str, ...]
     unit: str = "row"
     weighted: bool = False
+    noise_multiple: float | None = None
+    site_sums: bool = True
 
     @property
     def rows(self) -> int:

@@ -41,8 +41,8 @@ from flwr.supernode.fleet_http_client import FleetHttpClient
 from flwr.supernode.node_auth_http_interceptor import NodeAuthHttpInterceptor
 from flwr.supernode.runtime.run_clientapp import pull_task_input, push_message, push_task_output
 
-from dpqr_torch import __version__
 from dpqr_torch.errors import RunError
+from dpqr_torch.version import __version__
 
 FLEET_PATHS = frozenset(cast(Any, route).path for route in fleet_router.routes)
 PULL_PATH, PUSH_PATH, UPLOAD_PATH = (f"/v1/fleet/{name}" for name in ("pull-messages", "push-messages", "push-object"))

@@ -1,4 +1,4 @@
-"""What users stored with release 0.1.0 opens whole. The samples in tests/stored are never edited."""
+"""What users stored with an earlier release opens whole. The samples in tests/stored are never edited."""
 
 import json
 from dataclasses import asdict
@@ -80,3 +80,31 @@ def test_a_stored_module_predicts_as_it_did(name, build):
     module = build(torch.load(STORED / name, weights_only=True))
     predicted = module(torch.tensor([[2, 0, 0], [np.nan, 5, 5]], dtype=torch.float64)).detach()
     np.testing.assert_allclose(predicted, [[9.551942930196, 7.372304697828], [5.868341673337, 4.544880672746]])
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_a_stored_result_with_site_effects_opens_whole(saved_again, tmp_path):
+    path = STORED / "sites-result-v2.json"
+    stored = json.loads(path.read_text(encoding="utf-8"))
+    if saved_again:
+        load(path).save(path := tmp_path / "again.json")
+    fit = load(path)
+    assert (fit.coef_.tolist(), fit.intercept_.tolist()) == (stored["slopes"], stored["intercept"])
+    assert np.transpose(list(fit.site_effects_.values())).tolist() == stored["site_effects"]
+    assert (fit.privacy_.noise, fit.terms_[-1]) == ("coordinator", "dose:dose")  # its schema names dose three times
+    for quantile, level in zip(fit.quantile, stored["intervals"], strict=True):
+        assert fit.conf_int().loc[quantile, "std_error"].tolist() == level["std_error"]
+        assert fit.category_tests().loc[(quantile, "plan"), ["chi_square", "df"]].tolist() == level["joint"]["plan"]
+    assert main(["report", str(path), "--out", str(tmp_path / "page.html")]) == 0
+    assert "north" in fit.summary()
+
+
+@pytest.mark.parametrize("name", ["module-v2.pt", "module-state-v2.pt"])
+def test_a_stored_module_with_sites_predicts_as_it_did(name):
+    module = stored = torch.load(STORED / name, weights_only=True)
+    if isinstance(stored, dict):
+        module = SparseQuantileModel(5, [0.75, 0.5], sites=3)
+        module.load_state_dict(stored)
+    rows = torch.tensor([[40, 0, 1, 1, 1], [np.nan, 1, 0, 0, 0]], dtype=torch.float64)
+    predicted = module(rows, torch.tensor([0, 2])).detach()
+    np.testing.assert_allclose(predicted, [[1136.9622733536, 822.3980055964], [537.8006791334, 378.7439949473]])

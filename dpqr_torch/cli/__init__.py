@@ -11,9 +11,9 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from dpqr_torch import __version__
 from dpqr_torch.cli import commands
 from dpqr_torch.errors import InputError, RunError
+from dpqr_torch.version import __version__
 
 
 def main(argv: Sequence[str] | None = None) -> int:

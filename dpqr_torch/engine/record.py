@@ -19,7 +19,6 @@ import numpy as np
 from filelock import FileLock, Timeout
 from numpy.typing import NDArray
 
-from dpqr_torch import __version__
 from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.errors import InputError, RunError
 from dpqr_torch.privacy.lasting import Cost, new_run_id
@@ -27,6 +26,7 @@ from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster, listing
 from dpqr_torch.statistics import wire
 from dpqr_torch.storage import check_writable, parse_stored, write_stored
+from dpqr_torch.version import __version__
 
 _KIND, _VERSION = "record", 1
 MADE_BY = "dpqr-torch version"

@@ -32,7 +32,8 @@ class Ledger:
     The guarantee is always the total that was fixed before the run. Costs are chosen along the
     way, so the smaller sum that a run happens to spend would not be a valid guarantee.
     `secure` is false when the noise came from a seed, or when there was none. `unit` is what the
-    guarantee protects: a "row", or all the rows of a "person".
+    guarantee protects: a "row", or all the rows of a "person". `noise` says who added it: the
+    "coordinator", which then saw exact sums, or the "sites".
     """
 
     epsilon: float
@@ -41,6 +42,7 @@ class Ledger:
     secure: bool
     releases: list[Release] = field(default_factory=list)
     unit: str = "row"
+    noise: str = "coordinator"
 
     @property
     def private(self) -> bool:

@@ -57,7 +57,7 @@ def make_plan(settings: Settings, roster: Roster) -> Plan:
         given = options.start is not None and settings.scaling == "none"
         for_inference = budget.PAPER_INFERENCE * settings.infers
         share = (1 - (budget.PAPER_GIVEN_START if given else budget.PAPER_START)) * (1 - for_inference)
-        rounds += options.outer_steps * options.inner_steps + INFERENCE_ROUNDS * settings.infers
+        rounds += (options.outer_steps or 10) * (options.inner_steps or 10) + INFERENCE_ROUNDS * settings.infers
         if options.noise_scale is not None and math.isfinite(epsilon):
             picks = min(settings.max_nonzero, columns)
             cost = len(settings.levels) * cost_of_printed_noise(options, picks, len(roster.sites), epsilon, delta)

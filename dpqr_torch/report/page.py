@@ -11,7 +11,6 @@ from collections.abc import Sequence
 import matplotlib
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from dpqr_torch import __version__
 from dpqr_torch.report.findings import findings
 from dpqr_torch.report.plots import confidence, quantile_panel
 from dpqr_torch.results import digits, wording
@@ -19,6 +18,7 @@ from dpqr_torch.results.effects import Effect, effects_of, leading, shortlist
 from dpqr_torch.results.meaning import Glossary, Meaning
 from dpqr_torch.results.result import Result
 from dpqr_torch.results.summary import printable
+from dpqr_torch.version import __version__
 
 _MOST_DRAWN = 12
 _TELLING_EPSILON = 10  # beyond this, the factor e^epsilon reassures nobody

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +26,8 @@ class Intervals:
         unavailable: The reason, for each term that has no interval.
         adjusted_for: The columns that every estimate is adjusted for, or None for all of them. A
             result of format 1 did not record them, and has an empty tuple.
-        joint: For each category whose levels all have intervals, Wald's statistic and its degrees of freedom.
+        joint: Wald's statistic and its degrees of freedom for each category, in a result of format 2, which
+            has no covariance to compute them from.
     """
 
     terms: tuple[str, ...]
@@ -36,7 +37,7 @@ class Intervals:
     bootstrap: str | None
     unavailable: Mapping[str, str]
     adjusted_for: tuple[str, ...] | None
-    joint: Mapping[str, tuple[float, int]]
+    joint: Mapping[str, tuple[float, int]] = field(default_factory=dict)
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> Intervals:

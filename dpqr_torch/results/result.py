@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +13,10 @@ import numpy as np
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.ledger import Ledger, Release
+from dpqr_torch.results.covariance import Covariance
 from dpqr_torch.results.intervals import Intervals
 from dpqr_torch.results.quality import Quality
-from dpqr_torch.schema import layout_of
+from dpqr_torch.schema import layout_of, without_cubes
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster
 from dpqr_torch.statistics.rows import Array, Floats, Indices, to_numpy
@@ -23,12 +25,22 @@ from dpqr_torch.storage import parse_stored, write_stored
 if TYPE_CHECKING:
     from dpqr_torch.privacy.gate import Gate
 
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True)
 class Findings:
-    """What the protocol ends with: a row for each level, in the data's units. Predictions read a gap as `fill`."""
+    """What the protocol ends with: a row for each level, in the data's units. Predictions read a gap as `fill`.
+
+    Attributes:
+        complete: By site, the released share of its rows or persons that the fit could use.
+        complete_error: The deviation of the noise in `complete`.
+        site_errors: The standard error of each site effect. It is infinite for a site that is too small to
+            estimate, whose effect is then 0.
+        set_aside: Why a term could not be estimated. Its coefficient is 0.
+        ranges: For each term, a low, a middle and a high value that occur: roughly its 5%, 50% and 95% points.
+            NaN is unknown.
+    """
 
     intercept: Floats
     slopes: Floats
@@ -36,6 +48,12 @@ class Findings:
     intervals: tuple[Intervals, ...]
     quality: tuple[Quality, ...]
     site_effects: Floats | None
+    covariance: Covariance | None = None
+    complete: Floats | None = None
+    complete_error: Floats | None = None
+    site_errors: Floats | None = None
+    set_aside: Mapping[str, str] = field(default_factory=dict)
+    ranges: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -44,7 +62,7 @@ class Result:
 
     So have `quality`, except in a result of format 1, and `site_effects` if they were asked for, with
     an entry for each site of the roster. `rounds` counts the greeting too. `response` is the name that
-    the command line gave, if any.
+    the command line gave, if any. `Findings` describes the fields after it, which formats 1 and 2 lack.
     """
 
     settings: Settings
@@ -59,23 +77,17 @@ class Result:
     quality: tuple[Quality, ...] = ()
     site_effects: Floats | None = None
     response: str = ""
+    covariance: Covariance | None = None
+    complete: Floats | None = None
+    complete_error: Floats | None = None
+    site_errors: Floats | None = None
+    set_aside: Mapping[str, str] = field(default_factory=dict)
+    ranges: Floats | None = None
 
     @classmethod
     def of(cls, settings: Settings, roster: Roster, fit: Findings, gate: Gate, warnings: list[str]) -> Result:
         unseeded = replace(settings, random_state=None)  # the seed would let a reader remove the noise
-        return cls(
-            unseeded,
-            roster,
-            fit.intercept,
-            fit.slopes,
-            fit.fill,
-            gate.ledger,
-            gate.round + 1,
-            tuple(warnings),
-            fit.intervals,
-            fit.quality,
-            fit.site_effects,
-        )
+        return cls(unseeded, roster, ledger=gate.ledger, rounds=gate.round + 1, warnings=tuple(warnings), **vars(fit))
 
     def predict(self, matrix: Array, sites: Indices | None = None) -> Floats:
         """Return a column for each level from encoded rows, never crossing, in the response's own unit.
@@ -112,7 +124,8 @@ class Result:
     def _from_fields(cls, fields: dict[str, Any]) -> Result:
         if "\n" not in (fields["settings"].get("schema") or "\n"):  # it would be taken for a path
             raise ValueError("the schema is not TOML text")
-        settings = Settings.from_dict(_with_floats(fields["settings"], "epsilon"))
+        schema = without_cubes(fields["settings"].get("schema"))
+        settings = Settings.from_dict(_with_floats(fields["settings"], "epsilon") | {"schema": schema})
         roster = Roster(
             **{
                 **fields["roster"],
@@ -123,7 +136,11 @@ class Result:
         ledger = _with_floats(fields["ledger"], "epsilon", "rho")
         ledger["releases"] = [Release(**_with_floats(release, "rho")) for release in ledger["releases"]]
         levels, columns = len(settings.levels), len(roster.columns)
-        effects = fields.get("site_effects")
+        sites, covariance = len(roster.sites), fields.get("covariance")
+
+        def optional(name: str, *shape: int) -> Floats | None:
+            return None if fields.get(name) is None else np.array(fields[name], float).reshape(shape)
+
         return cls(
             settings,
             roster,
@@ -137,8 +154,14 @@ class Result:
             tuple(
                 Quality(**_with_floats(each, "gain", "gain_error", "share_below")) for each in fields.get("quality", ())
             ),
-            None if effects is None else np.array(effects, float).reshape(levels, len(roster.sites)),
+            optional("site_effects", levels, sites),
             str(fields.get("response", "")),
+            None if covariance is None else Covariance.from_fields(covariance),
+            optional("complete", sites),
+            optional("complete_error", sites),
+            optional("site_errors", levels, sites),
+            dict(fields.get("set_aside", {})),
+            optional("ranges", columns, 3),
         )
 
 

@@ -11,12 +11,12 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dpqr_torch import __version__
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.consent import rows_digest
 from dpqr_torch.sites import Table
 from dpqr_torch.statistics import Rows
 from dpqr_torch.storage import replacing
+from dpqr_torch.version import __version__
 
 _READING = 4  # raised whenever the same file may give other rows
 

@@ -6,7 +6,7 @@ No row is dropped. An error names a column, never a value.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,8 +15,9 @@ import tomli_w
 from numpy.typing import NDArray
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.schema import MOST_TERMS, Code, Column, Layout, Numeric, Person, Term, label, toml_value
+from dpqr_torch.schema import MOST_TERMS, Code, Column, Layout, Numeric, Person, Response, Term, label, toml_value
 from dpqr_torch.sites import folded, listing, matched, repeated
+from dpqr_torch.splines import cardinal_basis
 from dpqr_torch.statistics.rows import Floats
 from dpqr_torch.tables.cells import as_stored, as_text, distinct
 from dpqr_torch.tables.dates import read_days
@@ -128,7 +129,7 @@ class Encoder:
         values = {name: self._column(name, found.get(name)) for name in layout.columns}
         for position, name in enumerate(names):
             term = declared.get(name)
-            matrix[:, position] = _product(term, values) if term else self._column(name, found.get(name))
+            matrix[:, position] = term_values(term, layout, values) if term else self._column(name, found.get(name))
         return matrix, names
 
     def finish(self, more: Sequence[str] = ()) -> None:
@@ -142,13 +143,16 @@ class Encoder:
         raise InputError("\n".join(lines) + self._example)
 
     def _column(self, name: str, heading: str | None) -> Floats:
-        """Return a column's numbers, or each row's position among its levels. NaN is missing."""
+        """Return a column's numbers, each row's position among its levels or bands, or its spline's basis.
+
+        NaN is missing.
+        """
         column = self.layout.columns.get(name, _UNDECLARED)
         if heading is None:
-            return np.full(self.sheet.rows, np.nan)
+            return shaped(column, np.full(self.sheet.rows, np.nan))
         if column.levels:
             return self._category(name, heading, column, column.levels)
-        return self._numeric(name, heading, column)
+        return shaped(column, self._numeric(name, heading, column))
 
     def _numeric(self, name: str, heading: str, rule: Numeric) -> Floats:
         cells, codes, labels = self.sheet.columns[heading], self._codes(rule), self.sheet.value_labels.get(heading, {})
@@ -169,6 +173,10 @@ class Encoder:
         clipped = int(((values < lowest) | (values > highest)).sum()) if self._audit else 0
         labelled = {code: text for code, text in labels.items() if self._audit and code in values}
         values.clip(lowest, highest, out=values)
+        for edge in _edges(rule):  # in single precision, a value that is meant to be at one may lie beside it
+            values[values == as_stored(edge, cells)] = edge
+        if isinstance(rule, Response) and rule.censored:
+            values.clip(*rule.censored, out=values)
         values[values <= rule.floor] = np.nan
         if self._audit:
             positions, texts = as_text(cells[unreadable])
@@ -176,7 +184,7 @@ class Encoder:
             self.findings[name] = Findings(rule, missing, clipped, _counts(texts, positions), labelled=labelled)
         if isinstance(rule, Column) and rule.fill is not None:
             values[np.isnan(values)] = min(max(float(rule.fill), lowest), highest)
-        return {"log1p": np.log1p, "log": np.log}[rule.transform](values) if rule.transform else values
+        return rule.transformed(values)
 
     def _category(self, name: str, heading: str, column: Column, levels: list[Code]) -> Floats:
         positions, places = self._levels(heading, column, levels)
@@ -221,12 +229,33 @@ class Encoder:
         self.problems.append(f"{problem} {cure}")
 
 
-def _product(term: Term, values: dict[str, Floats]) -> Floats:
-    factors = [
-        values[name] if level is None else np.where(np.isnan(values[name]), np.nan, values[name] == level)
-        for name, level in term.factors
-    ]
-    return np.prod(factors, axis=0)
+def shaped(column: Column, numbers: Floats) -> Floats:
+    """Return transformed numbers as they are, as positions among the column's bands, or as its spline's basis."""
+    if column.knots:
+        return cardinal_basis(column.transformed(column.knots), numbers)
+    if column.bands:
+        return np.where(np.isnan(numbers), np.nan, np.digitize(numbers, column.bands))
+    return numbers
+
+
+def term_values(term: Term, layout: Layout, values: Mapping[str, Floats]) -> Floats:
+    """Return a term from its columns: positions among a category's levels, or else what `shaped` gives."""
+
+    def factor(name: str, position: int | None) -> Floats:
+        if position is None:
+            return values[name]
+        if layout.columns[name].knots:
+            return values[name][:, position - 1]
+        return np.where(np.isnan(values[name]), np.nan, values[name] == position)
+
+    return np.prod([factor(name, position) for name, position in term.factors], axis=0)
+
+
+def _edges(rule: Numeric) -> list[float]:
+    """Return the declared values at which it matters on which side a number lies."""
+    if isinstance(rule, Response):
+        return list(filter(math.isfinite, rule.censored or ()))
+    return (rule.bands or []) if isinstance(rule, Column) else []
 
 
 def _counts(texts: list[str], positions: NDArray[np.intp]) -> dict[str, int]:

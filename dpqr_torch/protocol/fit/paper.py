@@ -45,14 +45,14 @@ class PaperFit:
         step_size = options.step_size or _STEP / start.density
         # NoisyHT of b - eta g / N is NoisyHT of g - b N / eta, rescaled.
         to_sum = start.mass / step_size
-        each = share / (options.outer_steps * options.inner_steps)
+        each = share / ((options.outer_steps or 10) * (options.inner_steps or 10))
         picks, intercept = min(self.max_nonzero, len(usable)), np.zeros(1, np.intp)
 
-        for _ in range(options.outer_steps):
+        for _ in range(options.outer_steps or 10):
             anchor = current
-            for _ in range(options.inner_steps):
+            for _ in range(options.inner_steps or 10):
                 gradient = PseudoGradient(
-                    anchor, current, centre, scale, quantile, options.kernel, bandwidth, options.clip
+                    anchor, current, centre, scale, quantile, options.kernel, bandwidth, (options.clip or 1.0)
                 )
                 yield [gradient]
                 dense = np.zeros(study.columns + 1)
@@ -86,7 +86,7 @@ def cost_of_printed_noise(options: PaperOptions, picks: int, sites: int, epsilon
     the clipping enforces 2 `clip`.
     """
     assert options.noise_scale is not None
-    steps = options.outer_steps * options.inner_steps
+    steps = (options.outer_steps or 10) * (options.inner_steps or 10)
     calls, sparsity = sites * steps, picks + 1
     scale = options.noise_scale * 2 * math.sqrt(3 * sparsity * math.log(calls / delta)) * calls / epsilon
-    return steps * peeling_cost(picks, sparsity) * (2 * options.clip * ROUNDING_MARGIN / scale) ** 2
+    return steps * peeling_cost(picks, sparsity) * (2 * (options.clip or 1.0) * ROUNDING_MARGIN / scale) ** 2

@@ -18,13 +18,15 @@ from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.engine.local import run_local
 from dpqr_torch.errors import InputError, PrivacyWarning
 from dpqr_torch.privacy.ledger import Ledger
-from dpqr_torch.results.intervals import Intervals, by_level, decision_table
+from dpqr_torch.results.hypotheses import block_table, comparison, covariance_table, slope_table
+from dpqr_torch.results.intervals import by_level, decision_table
+from dpqr_torch.results.prediction import prediction_interval
 from dpqr_torch.results.result import Result
 from dpqr_torch.results.summary import summarise
 from dpqr_torch.schema import Schema, layout_of
 from dpqr_torch.settings import PaperOptions, Settings, check_number
 from dpqr_torch.sites import Roster
-from dpqr_torch.statistics.rows import Array, Floats, to_numpy
+from dpqr_torch.statistics.rows import Array, Floats, Indices, to_numpy
 from dpqr_torch.storage import write_whole
 from dpqr_torch.tables.arrays import as_matrix, as_table, as_vector, numbered
 from dpqr_torch.tables.design import at_sites, known_sites, site_codes
@@ -46,9 +48,9 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         quantile: The level tau, strictly between 0 and 1, or a list of levels that share the budget.
         epsilon: The total for the whole fit. `math.inf` gives a fit labelled non-private.
         delta: By default the smaller of 1e-6 and 0.01 / rows.
-        max_nonzero: The most coefficients that may be non-zero, not counting the intercept.
+        max_nonzero: The most coefficients that may be non-zero, not counting the intercept. A curve is one.
         inference: The coefficients that get intervals: "selected", "all", or a list of column names
-            or 0-based positions. A category's name stands for all its levels.
+            or 0-based positions. The name of a category, a curve or an interaction stands for all its terms.
         alpha: One minus the level of the intervals and of the simultaneous band.
         contrasts: Linear combinations that get intervals, as in {"a - b": {"a": 1, "b": -1}}.
         bootstrap: The band's form: "m-grad", "n+m-1-grad", or "auto" to go by the number of sites.
@@ -71,9 +73,12 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         terms_: The name of each slope. A schema's columns and their products come first.
         intercept_: The intercept, or one for each level.
         module_: A `SparseQuantileModel` that agrees with `predict`.
-        privacy_: The ledger, with `epsilon`, `delta`, `rho`, `unit`, `secure`, `private` and `releases`.
+        privacy_: The ledger, with `epsilon`, `delta`, `rho`, `unit`, `noise`, `secure`, `private` and `releases`.
         quality_: For each level, the private `gain` on a constant, its `gain_error`, and `share_below`.
-        site_effects_: Each site's intercept less the average site's, by name.
+        site_effects_: Each site's intercept less the average site's, by name. NaN if the site is too small.
+        site_errors_: The standard errors of the site effects.
+        complete_: By site, the released share of its rows or persons that the fit could use.
+        set_aside_: Why a term could not be estimated. Its `coef_` is 0, and estimates nothing.
         adjusted_for_: The columns that the intervals' estimates are adjusted for.
         unavailable_: Why a term has no interval, keyed like the rows of `conf_int`.
         n_rounds_: How many times the server heard from the sites.
@@ -175,11 +180,23 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
     def predict(self, X: Any, sites: Any = None) -> Floats:
         """Return the fitted quantile of each row, or a column for each level, never crossing.
 
-        It is in the response's own unit: a schema's transform is undone. With site effects, `sites`
-        holds a name for each row, or one for all. Without it, the rows are at the average site.
+        It is in the response's own unit: a schema's transform is undone, and its censoring limits are kept.
+        With site effects, `sites` holds a name for each row, or one for all. Without it, the rows are at
+        the average site.
         """
         fitted = self._predicted(X, sites)
         return fitted if self._several else fitted[:, 0]
+
+    def predict_interval(self, X: Any, sites: Any = None, *, alpha: float | None = None) -> tuple[Floats, Floats]:
+        """Return the lower and upper ends for each row's fitted quantile, each shaped like `predict(X)`.
+
+        They say how well the quantile is known, and not where a new response will fall. They need an
+        interval for every term, as `inference="all"` gives. A row that lacks a value, or needs a term whose
+        interval is withheld, gets an unbounded interval and a warning.
+        """
+        result, matrix = self._inferred, self.encode(X)
+        lower, upper = prediction_interval(result, matrix, self._site_positions(sites, len(matrix)), self._alpha(alpha))
+        return (lower, upper) if self._several else (lower[:, 0], upper[:, 0])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, sites: Any = None) -> float:
         """Return the share of the best constant's pinball loss that the fit removes, averaged over levels.
@@ -205,10 +222,16 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         return codes.reshape(()) if alone else codes
 
     def _predicted(self, X: Any, sites: Any) -> Floats:
-        result, matrix = self._result, self._encoded(X)
-        if sites is None or result.site_effects is None:
-            return result.predict(matrix)
-        return result.predict(matrix, known_sites(sites, matrix.shape[0], list(result.roster.sites)))
+        matrix = self._encoded(X)
+        return self._result.predict(matrix, self._site_positions(sites, matrix.shape[0]))
+
+    def _site_positions(self, sites: Any, rows: int) -> Indices | None:
+        if sites is None or self._result.site_effects is None:
+            return None
+        return known_sites(sites, rows, list(self._result.roster.sites))
+
+    def _alpha(self, alpha: float | None) -> float:
+        return self._result.settings.alpha if alpha is None else check_number("alpha", alpha, below=1)
 
     def _encoded(self, X: Any) -> Array:
         return as_matrix(X, self._result.roster.columns, self._result.settings.schema)[0]
@@ -219,11 +242,29 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         With `simultaneous`, all rows hold together. Pointwise intervals can have another `alpha`.
         An interval that the budget cannot support runs from -inf to inf, and `unavailable_` says why.
         """
-        levels, fitted_alpha = self._intervals, self._result.settings.alpha
-        alpha = fitted_alpha if alpha is None else check_number("alpha", alpha, below=1)
+        levels, fitted_alpha, alpha = self._inferred.intervals, self._result.settings.alpha, self._alpha(alpha)
         if simultaneous and alpha != fitted_alpha:
             raise InputError(f"the simultaneous band was fitted for alpha = {fitted_alpha:g}")
         return by_level([level.table(alpha, simultaneous) for level in levels], self._result.settings.quantile)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the rows of `conf_int`, across levels too, with the privacy noise in it."""
+        return covariance_table(self._inferred, self.conf_int().index)
+
+    def compare(self, weights: Mapping[Any, float], *, alpha: float | None = None) -> pd.Series[float]:
+        """Return the estimate, std_error, lower, upper and p_value of a weighted sum of the rows of `conf_int`.
+
+        A key is a level and a term, as in {(0.9, "treated"): 1, (0.1, "treated"): -1}. With one level,
+        the term's name is enough. It spends nothing.
+        """
+        return comparison(self._inferred, weights, self._alpha(alpha))
+
+    def slope_tests(self) -> pd.DataFrame:
+        """Test whether each term is the same at all levels, by Wald's chi_square with its df and p_value.
+
+        A curve is tested as one. A level at which the term's interval is withheld is left out.
+        """
+        return slope_table(self._inferred)
 
     def tests(self) -> pd.DataFrame:
         """Test each target against zero, at no further cost.
@@ -234,11 +275,11 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         return decision_table(self.conf_int(simultaneous=True))
 
     def category_tests(self) -> pd.DataFrame:
-        """Test each category as a whole against no effect, by Wald's chi_square with its df and p_value.
+        """Test each category, curve and interaction against no effect, by Wald's chi_square, df and p_value.
 
-        A category is listed if all its levels have intervals.
+        One is listed if all its terms have intervals, apart from any that is set aside.
         """
-        return by_level([level.joint_table() for level in self._intervals], self._result.settings.quantile)
+        return block_table(self._inferred)
 
     def summary(self) -> str:
         """Return the non-zero coefficients, any intervals and the privacy spent, as text."""
@@ -255,6 +296,15 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         from dpqr_torch.report.plots import quantile_plot
 
         return quantile_plot(self._result, terms)
+
+    def plot_curve(self, column: str, quantiles: Sequence[float] | None = None) -> Figure:
+        """Return a plot of the fit along a numeric column, against a middle value, with its pointwise band.
+
+        By default it shows up to three levels. A column that interacts gets a panel for each value of its partner.
+        """
+        from dpqr_torch.report.curves import curve_plot
+
+        return curve_plot(self._result, column, quantiles)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the page that `dpqr report` writes."""
@@ -299,8 +349,26 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         result = self._result
         if result.site_effects is None:
             return {}
-        effects = list(result.site_effects.T.copy()) if self._several else result.site_effects[0].tolist()
-        return dict(zip(result.roster.sites, effects, strict=True))
+        if result.site_errors is None:
+            return self._by_site(result.site_effects)
+        return self._by_site(np.where(np.isinf(result.site_errors), np.nan, result.site_effects))
+
+    @property
+    def site_errors_(self) -> dict[str, Any]:
+        return {} if self._result.site_errors is None else self._by_site(self._result.site_errors)
+
+    def _by_site(self, values: Floats) -> dict[str, Any]:
+        each = list(values.T.copy()) if self._several else values[0].tolist()
+        return dict(zip(self._result.roster.sites, each, strict=True))
+
+    @property
+    def complete_(self) -> dict[str, float]:
+        result = self._result
+        return {} if result.complete is None else dict(zip(result.roster.sites, result.complete.tolist(), strict=True))
+
+    @property
+    def set_aside_(self) -> dict[str, str]:
+        return dict(self._result.set_aside)
 
     @property
     def adjusted_for_(self) -> list[str]:
@@ -328,10 +396,14 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
 
             from dpqr_torch.module import SparseQuantileModel
 
-            transform = layout_of(result.settings.schema).rules.response.transform
+            response = layout_of(result.settings.schema).rules.response
             sites = [] if result.site_effects is None else list(result.roster.sites)
             self._module = SparseQuantileModel(
-                len(result.fill), result.settings.quantile, transform=transform, sites=len(sites)
+                len(result.fill),
+                result.settings.quantile,
+                transform=response.transform,
+                censored=response.censored,
+                sites=len(sites),
             )
             state: dict[str, Any] = {
                 "weight": result.slopes,
@@ -363,12 +435,12 @@ class PrivateQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[m
         return self._fitted
 
     @property
-    def _intervals(self) -> Sequence[Intervals]:
+    def _inferred(self) -> Result:
         if not self._result.intervals:
             raise InputError(
                 'this fit has no intervals: they must be asked for beforehand, as with inference="selected"'
             )
-        return self._result.intervals
+        return self._result
 
     @property
     def _several(self) -> bool:

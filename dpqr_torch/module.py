@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.settings import check_choice, check_quantile, check_whole
+
+_UNLIMITED = -math.inf, math.inf
 
 
 class SparseQuantileModel(nn.Module):
@@ -31,6 +35,7 @@ class SparseQuantileModel(nn.Module):
         fill: The value of each column that stands in for a missing one.
         quantile: The levels.
         transform: 1 or 2 if the linear part fits the response's "log1p" or "log", which the output undoes.
+        limits: The lowest and the highest output, which are infinite unless the response is `censored`.
         site_effects, site_codes: What each site adds to `bias`, levels by sites, and the whole number that
             stands for each. They exist only if the number of `sites` is not 0.
     """
@@ -39,6 +44,7 @@ class SparseQuantileModel(nn.Module):
     fill: Tensor
     quantile: Tensor
     transform: Tensor
+    limits: Tensor
     site_codes: Tensor
 
     def __init__(
@@ -47,6 +53,7 @@ class SparseQuantileModel(nn.Module):
         quantile: float | Sequence[float] = 0.5,
         *,
         transform: str | None = None,
+        censored: Sequence[float] | None = None,
         sites: int = 0,
         device: torch.device | str | None = None,
         dtype: torch.dtype = torch.float64,
@@ -63,6 +70,7 @@ class SparseQuantileModel(nn.Module):
         if transform is not None:
             check_choice("transform", transform, ("log1p", "log"))
         self.register_buffer("transform", torch.tensor([None, "log1p", "log"].index(transform), device=device))
+        self.register_buffer("limits", levels.new_tensor(_checked_limits(censored)))
         if check_whole("sites", sites, 0):
             self.site_effects = nn.Parameter(levels.new_zeros(levels.numel(), sites))
             self.register_buffer("site_codes", torch.arange(sites, device=device))
@@ -80,7 +88,19 @@ class SparseQuantileModel(nn.Module):
         fitted = torch.where(
             self.transform == 2, exponent.exp(), torch.where(self.transform == 1, exponent.expm1(), fitted)
         )
+        fitted = fitted.clamp(self.limits[0], self.limits[1])
         return fitted.to(x.dtype) if x.is_floating_point() else fitted
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A module that was saved before release 0.3 has no limits."""
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if not hasattr(self, "limits"):
+            self.register_buffer("limits", self.fill.new_tensor(_UNLIMITED))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        """Nor has its state, which leaves this module's own limits as they are."""
+        state_dict.setdefault(f"{prefix}limits", self.limits)
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     def extra_repr(self) -> str:
         sites = f", sites={len(self.site_codes)}" if hasattr(self, "site_effects") else ""
@@ -122,6 +142,16 @@ class CheckLoss(nn.Module):
         if self.reduction == "none":
             return losses
         return losses.mean() if self.reduction == "mean" else losses.sum()
+
+
+def _checked_limits(censored: Sequence[float] | None) -> tuple[float, float]:
+    try:
+        lowest, highest = map(float, _UNLIMITED if censored is None else censored)
+    except (TypeError, ValueError):
+        lowest = highest = math.nan
+    if not lowest < highest:
+        raise InputError(f"censored must be (lowest, highest), not {censored!r}")
+    return lowest, highest
 
 
 torch.serialization.add_safe_globals([SparseQuantileModel, CheckLoss])  # so that a saved module loads with weights_only

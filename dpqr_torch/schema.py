@@ -12,7 +12,7 @@ import tomllib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -64,6 +64,11 @@ class Numeric(_Section):
     def transformed(self, values: ArrayLike) -> NDArray[np.float64]:
         values = np.asarray(values, float)
         return {"log1p": np.log1p, "log": np.log}[self.transform](values) if self.transform else values
+
+    def restored(self, values: ArrayLike) -> NDArray[np.float64]:
+        """Undo the transform."""
+        values = np.asarray(values, float)
+        return {"log1p": np.expm1, "log": np.exp}[self.transform](values) if self.transform else values
 
     def transformed_limits(self, limits: Sequence[float] | None) -> tuple[float, float]:
         ends = np.array(limits or _UNLIMITED)
@@ -339,6 +344,14 @@ class Layout:
         """Return how many these terms count towards `max_nonzero`, where a curve is one."""
         first = {position: curve[0] for curve in self.curves for position in curve}
         return len({first.get(position, position) for position in positions})
+
+    def whole_name(self, term: str) -> str:
+        """Return the name of the curve that a term is part of, or else its own."""
+        return self._curve_names.get(term, term)
+
+    @cached_property
+    def _curve_names(self) -> dict[str, str]:
+        return {self.terms[at].name: ":".join(self.terms[at].sources) for curve in self.curves for at in curve}
 
 
 @lru_cache(maxsize=8)

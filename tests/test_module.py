@@ -102,3 +102,16 @@ def test_site_effects_survive_saving_and_export_and_can_be_trained(by_site, tmp_
     np.testing.assert_array_equal(fresh.site_effects.grad, 2)
     with pytest.raises(RuntimeError, match="site_effects"):
         SparseQuantileModel(12, fit.quantile).load_state_dict(state)
+
+
+def test_a_censored_module_keeps_to_its_limits_and_has_no_gradient_beyond_them():
+    module = SparseQuantileModel(1, transform="log", censored=(-np.inf, 5))
+    nn.init.ones_(module.weight)
+    restored = SparseQuantileModel(1)
+    restored.load_state_dict(module.state_dict())
+    x = torch.tensor([[0.0], [1.0], [9.0]], dtype=torch.float64)
+    np.testing.assert_allclose(restored(x).detach(), [1, np.e, 5])
+    restored(x).sum().backward()
+    assert restored.bias.grad.item() == pytest.approx(1 + np.e)
+    with pytest.raises(InputError, match="censored must be"):
+        SparseQuantileModel(1, censored=(5, 1))

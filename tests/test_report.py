@@ -4,89 +4,32 @@ import json
 import math
 import re
 from dataclasses import replace
-from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pytest
+from built import LOGGED, Page, both, made
 
 from dpqr_torch import InputError, PrivacyWarning, PrivateQuantileRegressor, Schema, load
 from dpqr_torch.cli import main
 from dpqr_torch.report.page import render
 from dpqr_torch.report.plots import forest_plot, quantile_plot
 from dpqr_torch.results.digits import number, percentile
-from dpqr_torch.results.intervals import Intervals
-from dpqr_torch.results.quality import Quality
-from dpqr_torch.results.result import Result
 from dpqr_torch.results.summary import summarise
-from dpqr_torch.schema import layout_of
 from dpqr_torch.settings import Settings
-from dpqr_torch.sites import Roster
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
 STORED = Path(__file__).parent / "stored"
 NAMES = ["<script>alert(1)</script>", "=1+1", r"$\frac{$ 年齢", "copy", "noise"]
-LOGGED = 'response = { column = "cost", label = "annual cost", transform = "log" }\n'
 PLAN = 'columns.plan = { label = "Plan", levels = ["basic", "gold", "silver"] }\n'
 CHOSEN = "do not allow for the term having been chosen from the same data, so distrust a marginal p-value"
 
 
-class Page(HTMLParser):
-    """`rows` holds the text of each table row, and `dots` how many estimates are drawn."""
-
-    def __init__(self, html):
-        super().__init__()
-        self.tags, self.links, self.texts, self.rows = [], [], [], []
-        self.feed(html.replace("\N{MINUS SIGN}", "-"))
-        self.text, self.dots = " ".join("".join(self.texts).split()), self.tags.count("circle")
-        self.findings = self.text.partition("Findings")[2].partition("How well it fits")[0]
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-        self.texts.append(" " * (tag in ("td", "th")))
-        if tag == "tr":
-            self.start = len(self.texts)
-
-    def handle_endtag(self, tag):
-        if tag == "tr":
-            self.rows.append(" ".join("".join(self.texts[self.start :]).split()))
-
-    def handle_data(self, data):
-        self.texts.append(data)
-
-
 def opened(path):
     return Page(Path(path).read_text(encoding="utf-8"))
-
-
-def made(slopes, intervals=None, schema="", intercept=8.0, adjusted_for=None, joint=None, **settings):
-    """Return a median fit with these numbers. An interval is an estimate and its standard error, or a reason."""
-    declared = [term.name for term in layout_of(schema or None).terms]
-    columns = tuple(dict.fromkeys([*declared, *slopes]))
-    levels = ()
-    if intervals is not None:
-        reasons = {name: each for name, each in intervals.items() if isinstance(each, str)}
-        values = np.array([(0, math.inf) if name in reasons else each for name, each in intervals.items()], float)
-        levels = (Intervals(tuple(intervals), *values.T, 3.0, None, reasons, adjusted_for, joint or {}),)
-        settings.setdefault("inference", "all")
-    return replace(
-        Result.load(STORED / "result-v1.json"),
-        settings=Settings(schema=schema or None, **settings),
-        roster=Roster({"north": 5000, "south": 3000}, columns),
-        intercept=np.array([intercept]),
-        slopes=np.array([[slopes.get(name, 0.0) for name in columns]], float),
-        fill=np.zeros(len(columns)),
-        intervals=levels,
-        quality=(Quality(0.25, 0.02, 0.49),),
-    )
-
-
-def both(result):
-    return Page(render(result)).text, " ".join(summarise(result).split())
 
 
 def fitted(**settings):

@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from patsy import cr
 
 from dpqr_torch import InputError, PrivacyWarning, PrivateQuantileRegressor, Schema, SparseQuantileModel, load
 from dpqr_torch.schema import fingerprint, layout_of, narrowed
-from dpqr_torch.tables.arrays import as_table
+from dpqr_torch.settings import Settings
+from dpqr_torch.tables.arrays import as_matrix, as_table
 
 TEXT = """
 version = 1
@@ -152,6 +154,22 @@ def test_a_column_that_cannot_be_kept_is_named():
         ("columns.a.date = '%Y %Y'", "date must be a pattern"),
         ("columns.a.since = 2020-01-01", "since needs date"),
         ("columns.a = {levels = [1, 2], date = '%Y'}", "cannot have date"),
+        ("interactions = [['a', 'b', 'A', 'a']]", "names 'a' 3 times.*knots"),
+        ("interactions = [['a', 'a']]\ncolumns.a.knots = [1, 2, 3]", "curve 'a' cannot interact with itself"),
+        ("columns.a.knots = [1, 2]", "columns.a.knots: .*at least 3"),
+        ("columns.a.knots = [1, 3, 3]", "knots must rise"),
+        ("columns.a.knots = [1, 3, inf]", "finite"),
+        ("columns.a = {knots = [0, 1, 2], transform = 'log'}", "knots must be above 0"),
+        ("columns.a = {knots = [0, 1, 2], bounds = [0, 1]}", "within the bounds"),
+        ("columns.a = {knots = [0, 1, 2], centre = 0, scale = 1}", "cannot have centre"),
+        ("columns.a = {knots = [0, 1, 2], bands = [1]}", "not both"),
+        ("columns.a = {levels = [1, 2], bands = [1]}", "cannot have bands"),
+        ("columns.a.bands = [2, 1]", "bands must rise"),
+        ("columns.a = {bands = [1], transform = 'log'}", "cannot have transform"),
+        ("columns.a = {bands = [0, 1], bounds = [0, 2]}", "no value would lie under it"),
+        ("response.censored = [5, nan]", "censored must be"),
+        ("response = {censored = [0, inf], transform = 'log'}", "limit must be above 0"),
+        ("response = {censored = [0, 9], bounds = [0, 5]}", "within the bounds"),
         ("response.transform = 'sqrt'", "response.transform"),
         ("encoding = 'klingon'", "no encoding named"),
         ("ignore = ['a']\nkeep = ['A']", "more than one role"),
@@ -175,3 +193,47 @@ def test_narrowing_drops_a_column_from_every_place():
     assert ([term.name for term in without.terms], without.kept) == (["age", "visits", "balance"], [])
     assert [term.name for term in only.terms] == ["age", "plan=2", "plan=none", "id", "age:plan=2", "age:plan=none"]
     assert (only.kept, only.columns["age"].bounds, only.rules.undeclared) == ([1, 2], [0, 85], "ignore")
+
+
+@pytest.mark.parametrize("transform", ["", "transform = 'log',"])
+def test_knots_give_the_natural_spline_that_patsy_does(transform):
+    knots, age = np.array([20, 40, 60, 85]), np.r_[np.linspace(20, 85, 50), 90, 90 * 1.1, 90 * 1.1**2, np.nan]
+    schema = f"columns.age = {{ {transform} knots = {knots.tolist()} }}"
+    basis, names = as_matrix(pd.DataFrame({"age": age}), schema=schema)
+    knots, age = (np.log(knots), np.log(age)) if transform else (knots, age)
+    expected = cr(age[:50], knots=knots[1:-1], lower_bound=knots[0], upper_bound=knots[-1])
+    assert names == ["age@40", "age@60", "age@85"]
+    np.testing.assert_allclose(basis[:50], expected[:, 1:], atol=1e-12)
+    slopes = np.diff(basis[49:53], axis=0) / np.diff(age[49:53])[:, None]
+    np.testing.assert_allclose(slopes, [slopes[0]] * 3)
+    assert np.isnan(basis[-1]).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_value_at_a_cut_lies_in_the_upper_band(dtype):
+    table = pd.DataFrame({"bmi": np.array([3, 18.3, 24.9, 25, 70, np.nan], dtype)})
+    bands, names = as_matrix(table, schema="columns.bmi.bands = [18.3, 25]")
+    assert names == ["bmi=18.3 to 25", "bmi=25 or more"]
+    np.testing.assert_array_equal(bands.T, [[0, 1, 1, 0, 0, np.nan], [0, 0, 0, 1, 1, np.nan]])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_response_at_or_beyond_a_limit_is_exactly_the_limit(dtype):
+    schema = "response = { censored = [0.1, 18.3], transform = 'log' }"
+    y = as_table("all", np.zeros((6, 1)), np.array([-5, 0.1, 1, 18.3, 99, np.nan], dtype), schema=schema).rows(["x0"]).y
+    lowest, highest = layout_of(schema).censored
+    np.testing.assert_array_equal(y, [lowest, lowest, 0, highest, highest, np.nan])
+    assert (lowest, highest) == pytest.approx((math.log(0.1), math.log(18.3)))
+
+
+def test_the_layout_groups_the_terms():
+    schema = """interactions = [["age", "bmi", "sex"]]
+        keep = ["age"]
+        columns = { age.knots = [20, 40, 85], bmi.bands = [25, 30], sex.levels = ["f", "m"], dose = {} }"""
+    layout = layout_of(schema)
+    assert layout.categories == {"bmi": [2, 3], "sex": [4]}
+    assert layout.curves == [[0, 1], [6, 7, 8, 9], [10, 11]]
+    assert list(layout.blocks) == ["age", "bmi", "sex", "age:bmi", "age:sex", "bmi:sex"]
+    assert [at for at, term in enumerate(layout.terms) if term.indicator] == [2, 3, 4, 12, 13]
+    assert layout.size(range(14)) == 9
+    assert Settings(schema=schema, max_nonzero=1).max_nonzero == 1

@@ -18,13 +18,14 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from dpqr_torch.errors import InputError
 from dpqr_torch.results.effects import Effect, effects_of, leading
 from dpqr_torch.results.meaning import Glossary, Meaning
+from dpqr_torch.results.profiles import Profiles
 from dpqr_torch.results.result import Result
 from dpqr_torch.results.summary import printable
 from dpqr_torch.sites import absent, listing
 
 _MOST_DRAWN = 20
 _WIDTH = 8.0  # inches
-_INK, _RULE = "#1f5a8c", "#8a929a"
+_INK, RULE = "#1f5a8c", "#8a929a"
 _NO_INTERVAL = Line2D([], [], color="black", marker="o", mfc="white", ls="", label="estimate, no interval")
 
 
@@ -49,9 +50,9 @@ def forest_plot(result: Result, terms: Sequence[str] | None = None) -> Figure:
                 )
         reach = 1.08 * max(map(abs, axes.get_xlim()))
         axes.set(xlim=(-reach, reach), ylim=(len(levels) - 0.3, -0.7), yticks=[])
-        axes.axvline(0, color=_RULE, linewidth=0.8)
+        axes.axvline(0, color=RULE, linewidth=0.8)
         axes.set_ylabel(_name(meaning), rotation=0, ha="right", va="center", fontsize=9, parse_math=False)
-        _plain(axes, axes.xaxis, meaning, "left")
+        plain_axes(axes, axes.xaxis, meaning, "left")
     keys = [
         Line2D([], [], color=c, marker="s", ls="", label=f"quantile {q:g}")
         for q, c in zip(levels, colours, strict=True)
@@ -77,7 +78,7 @@ def quantile_plot(result: Result, terms: Sequence[str] | None = None) -> Figure:
         _draw_across(axes, effect, meaning)
         axes.set_title(_name(meaning), fontsize=9, parse_math=False)
     figure.supxlabel("quantile", fontsize=9)
-    keys = [Patch(color=_INK, alpha=0.3, label=f"{confidence(result)} pointwise")] * bool(result.intervals)
+    keys = [Patch(color=_INK, alpha=0.3, label=f"{confidence(result)} pointwise")] if result.intervals else []
     figure.legend(handles=[*keys, _NO_INTERVAL], loc="outside upper center", ncols=2, frameon=False, fontsize=8)
     return figure
 
@@ -97,7 +98,7 @@ def _draw_across(axes: Axes, effect: Effect, meaning: Meaning) -> None:
     """A level without an estimate leaves a gap in the line."""
     levels = [each.quantile for each in effect.estimates]
     sizes = [math.nan if each.value is None else meaning.size(each.value) for each in effect.estimates]
-    axes.axhline(0, color=_RULE, linewidth=0.8)
+    axes.axhline(0, color=RULE, linewidth=0.8)
     axes.plot(levels, sizes, color=_INK, linewidth=1.2)
     for each, size in zip(effect.estimates, sizes, strict=True):
         if interval := each.interval:
@@ -113,16 +114,16 @@ def _draw_across(axes: Axes, effect: Effect, meaning: Meaning) -> None:
     axes.margins(y=0.1)
     if len(levels) <= 5:
         axes.set_xticks(levels, [f"{level:g}" for level in levels])
-    _plain(axes, axes.yaxis, meaning)
+    plain_axes(axes, axes.yaxis, meaning)
 
 
 def _chosen(result: Result, terms: Sequence[str] | None) -> list[Effect]:
-    intercept, *others = effects = effects_of(result)
     if terms is None:
+        intercept, *others = Profiles(result).readable()
         return leading(others, _MOST_DRAWN) or [intercept]
     if isinstance(terms, str) or not len(terms):
         raise InputError("terms must be a list of one or more names")
-    named = {effect.name: effect for effect in effects}
+    named = {effect.name: effect for effect in effects_of(result)}
     if unknown := absent(terms, list(named)):
         raise InputError(f"{listing(unknown)} is neither in the model nor a target of inference")
     return [named[term] for term in terms]
@@ -135,9 +136,10 @@ def _name(meaning: Meaning) -> str:
     return "\n".join(lines)
 
 
-def _plain(axes: Axes, values: Axis, meaning: Meaning, *hidden: str) -> None:
+def plain_axes(axes: Axes, values: Axis, meaning: Meaning, *hidden: str) -> None:
     values.set_major_locator(MaxNLocator(5))
-    values.set_major_formatter(FuncFormatter(lambda value, _: f"{value:z,.6g}{'%' * meaning.relative}"))
-    axes.spines[:].set_color(_RULE)
+    unit = "%" if meaning.relative else ""
+    values.set_major_formatter(FuncFormatter(lambda value, _: f"{value:z,.6g}{unit}"))
+    axes.spines[:].set_color(RULE)
     axes.spines[["top", "right", *hidden]].set_visible(False)
-    axes.tick_params(labelsize=8, color=_RULE, length=2)
+    axes.tick_params(labelsize=8, color=RULE, length=2)

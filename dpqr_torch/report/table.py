@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import math
 
-from dpqr_torch.results.effects import Estimate, Interval, effects_of
+from dpqr_torch.results.effects import Estimate, Interval, effects_of, site_estimates
 from dpqr_torch.results.export import csv_text
 from dpqr_torch.results.result import Result
 
 
 def coefficient_csv(result: Result) -> str:
-    header = ["term", "quantile", "coefficient", *[*Interval._fields, "note"] * bool(result.intervals)]
+    header = ["term", "quantile", "coefficient"]
+    if result.intervals or result.set_aside or result.site_errors is not None:
+        header += [*Interval._fields, "note"]
     terms = [(effect.name, each) for effect in effects_of(result) for each in effect.estimates]
-    if result.site_effects is not None:
-        terms += [
-            (f"site effect: {site}", Estimate(level, value, True, None, ""))
-            for site, values in zip(result.roster.sites, result.site_effects.T.tolist(), strict=True)
-            for level, value in sorted(zip(result.settings.levels, values, strict=True))
-        ]
-    blank = [math.nan] * len(Interval._fields)
-    rows = ([name, each.quantile, each.coefficient, *(each.interval or blank), each.withheld] for name, each in terms)
-    return csv_text(header, [row[: len(header)] for row in rows])
+    terms += [(f"site effect: {site}", each) for site, own in site_estimates(result).items() for each in own]
+    return csv_text(header, [[name, *_cells(each)][: len(header)] for name, each in terms])
+
+
+def _cells(estimate: Estimate) -> list[float | str]:
+    coefficient = math.nan if estimate.set_aside else estimate.coefficient
+    interval = estimate.interval or [math.nan] * len(Interval._fields)
+    return [estimate.quantile, coefficient, *interval, estimate.set_aside or estimate.withheld]

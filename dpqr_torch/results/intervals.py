@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -54,28 +54,49 @@ class Intervals:
             {name: (float(wald), int(freedom)) for name, (wald, freedom) in fields.get("joint", {}).items()},
         )
 
-    def joint_table(self) -> pd.DataFrame:
-        import pandas as pd
-        from scipy.special import chdtrc
-
-        wald = np.array([statistic for statistic, _ in self.joint.values()], float)
-        freedom = np.array([degrees for _, degrees in self.joint.values()], int)
-        columns = {"chi_square": wald, "df": freedom, "p_value": chdtrc(freedom, wald)}
-        return pd.DataFrame(columns, index=pd.Index(list(self.joint), name="category"))
+    def without(self, set_aside: Mapping[str, str]) -> Intervals:
+        """Take the estimate and the interval from each term that could not be estimated."""
+        aside = np.array([term in set_aside for term in self.terms], bool)
+        return replace(
+            self,
+            estimate=np.where(aside, np.nan, self.estimate),
+            std_error=np.where(aside, np.inf, self.std_error),
+            unavailable={**self.unavailable, **{term: set_aside[term] for term in self.terms if term in set_aside}},
+        )
 
     def table(self, alpha: float, simultaneous: bool) -> pd.DataFrame:
         import pandas as pd
-        from scipy.special import ndtr
 
-        half = self.std_error * (self.critical_value if simultaneous else -NormalDist().inv_cdf(alpha / 2))
-        columns = {
-            "estimate": self.estimate,
-            "std_error": self.std_error,
-            "lower": self.estimate - half,
-            "upper": self.estimate + half,
-            "p_value": 2 * ndtr(-abs(self.estimate) / self.std_error),
-        }
+        columns = interval_columns(self.estimate, self.std_error, alpha, self.critical_value if simultaneous else None)
         return pd.DataFrame(columns, index=pd.Index(self.terms, name="term"))
+
+
+def normal_multiple(alpha: float) -> float:
+    """Return how many standard errors a two-sided interval reaches."""
+    return -NormalDist().inv_cdf(alpha / 2)
+
+
+def interval_columns(
+    estimate: Floats, std_error: Floats, alpha: float, multiple: float | None = None
+) -> dict[str, Floats]:
+    """Return the columns of `conf_int`. An infinite standard error gives the whole line, and a p-value of 1."""
+    from scipy.special import ndtr
+
+    centre, half = np.where(np.isinf(std_error), 0.0, estimate), std_error * (multiple or normal_multiple(alpha))
+    return {
+        "estimate": estimate,
+        "std_error": std_error,
+        "lower": centre - half,
+        "upper": centre + half,
+        "p_value": 2 * ndtr(-abs(centre) / std_error),
+    }
+
+
+def holm(p: Floats) -> Floats:
+    """Return Holm's adjustment of these p-values."""
+    order, adjusted = np.argsort(p), np.empty(len(p))
+    adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)).clip(max=1)
+    return adjusted
 
 
 def by_level(tables: Sequence[pd.DataFrame], quantile: float | Sequence[float]) -> pd.DataFrame:
@@ -90,7 +111,7 @@ def decision_table(band: pd.DataFrame) -> pd.DataFrame:
     from scipy.stats import false_discovery_control
 
     p = band["p_value"].to_numpy()
-    order, holm = np.argsort(p), np.empty(len(p))
-    holm[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)).clip(max=1)
     significant = (band["lower"] > 0) | (band["upper"] < 0)
-    return band[["estimate", "p_value"]].assign(p_holm=holm, p_fdr=false_discovery_control(p), significant=significant)
+    return band[["estimate", "p_value"]].assign(
+        p_holm=holm(p), p_fdr=false_discovery_control(p), significant=significant
+    )

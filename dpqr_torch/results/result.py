@@ -84,6 +84,9 @@ class Result:
     set_aside: Mapping[str, str] = field(default_factory=dict)
     ranges: Floats | None = None
 
+    def __post_init__(self) -> None:
+        vars(self).update(intervals=tuple(level.without(self.set_aside) for level in self.intervals))
+
     @classmethod
     def of(cls, settings: Settings, roster: Roster, fit: Findings, gate: Gate, warnings: list[str]) -> Result:
         unseeded = replace(settings, random_state=None)  # the seed would let a reader remove the noise
@@ -96,13 +99,18 @@ class Result:
         """
         used = np.flatnonzero(self.slopes.any(0))
         x = to_numpy(matrix[:, used])
-        transform = layout_of(self.settings.schema).rules.response.transform
         with np.errstate(over="ignore"):
             fitted = np.where(np.isfinite(x), x, self.fill[used]) @ self.slopes[:, used].T + self.intercept
             if sites is not None and self.site_effects is not None:
                 fitted += self.site_effects.T[sites]
-            fitted = np.sort(fitted)[:, np.argsort(np.argsort(self.settings.levels))]
-            return {"log1p": np.expm1, "log": np.exp}[transform](fitted) if transform else fitted
+        return self.in_own_unit(np.sort(fitted)[:, np.argsort(np.argsort(self.settings.levels))])
+
+    @np.errstate(over="ignore")
+    def in_own_unit(self, fitted: Floats) -> Floats:
+        """Undo the response's transform, and keep within its censoring limits."""
+        response = layout_of(self.settings.schema).rules.response
+        restored = response.restored(fitted)
+        return restored.clip(response.censored[0], response.censored[1]) if response.censored else restored
 
     def save(self, path: str | os.PathLike[str]) -> None:
         fields = asdict(self)

@@ -6,7 +6,7 @@ No row is dropped. An error names a column, never a value.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,9 +15,8 @@ import tomli_w
 from numpy.typing import NDArray
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.schema import MOST_TERMS, Code, Column, Layout, Numeric, Person, Response, Term, label, toml_value
+from dpqr_torch.schema import MOST_TERMS, Code, Column, Layout, Numeric, Person, Response, label, toml_value
 from dpqr_torch.sites import folded, listing, matched, repeated
-from dpqr_torch.splines import cardinal_basis
 from dpqr_torch.statistics.rows import Floats
 from dpqr_torch.tables.cells import as_stored, as_text, distinct
 from dpqr_torch.tables.dates import read_days
@@ -26,6 +25,7 @@ from dpqr_torch.tables.limits import check_memory
 from dpqr_torch.tables.numbers import NumberReader, text_codes
 from dpqr_torch.tables.persons import person_keys
 from dpqr_torch.tables.sheet import Sheet, undeclared
+from dpqr_torch.terms import expanded, term_values
 
 _UNDECLARED = Column()
 _MOST_LISTED = 100  # problems in one error
@@ -149,10 +149,10 @@ class Encoder:
         """
         column = self.layout.columns.get(name, _UNDECLARED)
         if heading is None:
-            return shaped(column, np.full(self.sheet.rows, np.nan))
+            return _shaped(column, np.full(self.sheet.rows, np.nan))
         if column.levels:
             return self._category(name, heading, column, column.levels)
-        return shaped(column, self._numeric(name, heading, column))
+        return _shaped(column, self._numeric(name, heading, column))
 
     def _numeric(self, name: str, heading: str, rule: Numeric) -> Floats:
         cells, codes, labels = self.sheet.columns[heading], self._codes(rule), self.sheet.value_labels.get(heading, {})
@@ -229,26 +229,10 @@ class Encoder:
         self.problems.append(f"{problem} {cure}")
 
 
-def shaped(column: Column, numbers: Floats) -> Floats:
-    """Return transformed numbers as they are, as positions among the column's bands, or as its spline's basis."""
-    if column.knots:
-        return cardinal_basis(column.transformed(column.knots), numbers)
+def _shaped(column: Column, numbers: Floats) -> Floats:
     if column.bands:
         return np.where(np.isnan(numbers), np.nan, np.digitize(numbers, column.bands))
-    return numbers
-
-
-def term_values(term: Term, layout: Layout, values: Mapping[str, Floats]) -> Floats:
-    """Return a term from its columns: positions among a category's levels, or else what `shaped` gives."""
-
-    def factor(name: str, position: int | None) -> Floats:
-        if position is None:
-            return values[name]
-        if layout.columns[name].knots:
-            return values[name][:, position - 1]
-        return np.where(np.isnan(values[name]), np.nan, values[name] == position)
-
-    return np.prod([factor(name, position) for name, position in term.factors], axis=0)
+    return expanded(column, numbers)
 
 
 def _edges(rule: Numeric) -> list[float]:

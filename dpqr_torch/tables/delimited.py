@@ -34,6 +34,10 @@ _BROKEN = (
     "it has so few fields that it may be part of the record beside it. "
     "Quote any value that holds a line break, and give each record all its fields"
 )
+_CUT = (
+    "it lacks a field, and a cell that is cut in mid-character may have taken in a delimiter. "
+    "Give each record all its fields, or save the file as UTF-8"
+)
 
 
 def read_delimited(file: IO[bytes], request: Request) -> Sheet:
@@ -112,6 +116,8 @@ class _Body:
                 return False
             if self.swallows(lines):
                 self.grid.refuse(start, _SWALLOWS)
+            elif len(row) < self._fields and not self._text.hiding.isdisjoint(range(start, start + len(lines))):
+                self.grid.refuse(start, _CUT)
             elif lines[0].strip() in _ENDINGS:
                 self._ending = start
             elif self._admit(start, row):

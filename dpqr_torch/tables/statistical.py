@@ -58,7 +58,7 @@ FORMATS = {
 
 
 def read_statistical(file: IO[bytes], request: Request, ending: str) -> Sheet:
-    """A file that states its encoding is read in it. In any other, each text is decoded like a line of a CSV file."""
+    """A file that states its encoding is read in it. In any other, each text is decoded like a cell of a CSV file."""
     import pyreadstat
 
     form, start = FORMATS[ending], file.read(_CARD)

@@ -1,4 +1,4 @@
-"""The lines of a text file. The first bytes or the schema settle its encoding, or else each line does for itself."""
+"""The lines of a text file. The first bytes or the schema settle its encoding, or else each cell does for itself."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ import codecs
 import io
 import re
 from collections import deque
+from contextlib import suppress
 from typing import IO
 
 from dpqr_torch.errors import InputError
+from dpqr_torch.tables.grid import DELIMITERS
 from dpqr_torch.tables.limits import LONGEST_LINE
 
 _MARKS = {
@@ -18,10 +20,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _PADDING = re.compile(r'(?<=[^\s\0",;|])\0+(?=["\n,;\t|])')  # after a value, as fixed-width exports leave it
+_WITHIN_A_CELL = re.compile(rf'[^{DELIMITERS}"\n]+')  # whichever delimiter the file has
 
 
 class Decoder:
-    """Decodes one line or cell at a time: as declared, or as UTF-8 if it can be and otherwise as Windows-1252."""
+    """Decodes a cell: as declared, or as UTF-8 if it can be and otherwise as Windows-1252."""
 
     def __init__(self, encoding: str | None) -> None:
         self.encoding, self.guessed = encoding, False
@@ -37,9 +40,20 @@ class Decoder:
         self.guessed = True
         return data.decode("cp1252", "replace")
 
+    def cells(self, latin: str) -> str:
+        """Decode lines whose encoding is not declared, so that one cell's bytes change no other cell."""
+        with suppress(UnicodeError):
+            return latin.encode("latin-1").decode()  # each cell is UTF-8 if the whole is
+        return _WITHIN_A_CELL.sub(lambda part: part[0] if part[0].isascii() else self(part[0]), latin)
+
 
 class Text:
-    """Gives a file's lines, singly or in blocks, each ending in a plain line feed. `line` counts those given."""
+    """Gives a file's lines, singly or in blocks, each ending in a plain line feed.
+
+    Attributes:
+        line: How many have been given.
+        hiding: The lines in which a delimiter's byte was read as part of another character, as Shift JIS allows.
+    """
 
     def __init__(self, file: IO[bytes], encoding: str | None) -> None:
         start = file.read(4)
@@ -49,6 +63,7 @@ class Text:
         self._wide = encoding if encoding and "\n".encode(encoding) != b"\n" else None
         self._file = io.TextIOWrapper(file, self._wide or "latin-1")
         self.decoder, self.line = Decoder(encoding), 0
+        self.hiding: set[int] = set()
         self._waiting: deque[str] = deque()
 
     def __iter__(self) -> Text:
@@ -88,17 +103,20 @@ class Text:
             )
         if block and not block.endswith("\n"):
             block += "\n"
-        if self._wide or (block.isascii() and not self.decoder.encoding):
-            self.line += block.count("\n")
-            return block
-        return "".join(map(self._decoded, block.split("\n")[:-1]))
+        if self.decoder.encoding and not self._wide:
+            return "".join(map(self._decoded, block.split("\n")[:-1]))
+        self.line += block.count("\n")
+        return block if self._wide else self.decoder.cells(block)
 
     def _decoded(self, line: str) -> str:
         self.line += 1
         try:
-            return self.decoder(line).replace("\n", " ").replace("\r", " ") + "\n"  # UTF-7 can spell a line break
+            text = self.decoder(line)
         except InputError as error:
             raise InputError(f"line {self.line}: {error}") from None
+        if len(text) < len(line) and any(text.count(mark) < line.count(mark) for mark in DELIMITERS):
+            self.hiding.add(self.line)
+        return text.replace("\n", " ").replace("\r", " ") + "\n"  # UTF-7 can spell a line break
 
 
 def _wide_encoding(start: bytes) -> str | None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 from dpqr_torch import InputError
@@ -139,3 +140,44 @@ def test_masked_cells_are_missing(dtype, schema):
     array = np.ma.array(np.ones((2, 2), dtype), mask=np.eye(2))
     table = as_table("a", array, array[0], schema=schema)
     np.testing.assert_array_equal(values(table), [[np.nan, 1, np.nan], [1, np.nan, 1]])
+
+
+@pytest.mark.parametrize("delimiter", ",;\t|")
+@pytest.mark.parametrize("note", [b"caf\xc3", b"caf\xe9", b'"a, \xe2\x82\nb"'], ids=["cut", "1252", "quoted"])
+@pytest.mark.parametrize("row", [0, 70], ids=["top", "bulk"])
+def test_a_cells_bytes_do_not_decide_how_its_neighbours_are_decoded(delimiter, note, row, tmp_path):
+    notes = [note if number == row else b"ok" for number in range(80)]
+    records = [["Zoë".encode(), own, "Malmö".encode(), "blå".encode(), b"1"] for own in notes]
+    lines = [[b"id", b"note", b"site", b"plan", b"cost"], *records]
+    (tmp_path / "a.csv").write_bytes(b"\n".join(map(delimiter.encode().join, lines)))
+    schema = 'ignore = ["note"]\nperson.column = "id"\ncolumns.plan.levels = ["gul", "blå"]'
+    (table,) = SiteFiles((tmp_path / "a.csv",), "cost", "site", schema).read()
+    assert (table.info.name, table.info.rows, values(table).tolist()) == ("malmö", 1, [[1, 1]] * 80)
+
+
+@pytest.mark.parametrize("encoding", ["shift_jis", "gbk"])
+def test_a_cut_character_cannot_take_in_a_delimiter(encoding, tmp_path):
+    schema = f'encoding = "{encoding}"\nignore = ["note", "ward"]\nperson.column = "id"'
+    files = SiteFiles((tmp_path / "a.csv",), "cost", schema=schema)
+
+    def persons(note):
+        lines = [b"cost,note,id,ward", b"1,ok,ann,w1", b"2," + note + b",ann,w2"]
+        files.paths[0].write_bytes(b"\n".join(lines).replace(b",", b"|"))
+        return files.read()[0].info.rows
+
+    assert persons(b"\x83|") == 1  # a whole character, whose second byte is a bar
+    with pytest.raises(InputError, match=r"line 3: .*cut in mid-character"):
+        persons(b"\x83")
+
+
+@pytest.mark.parametrize("ending", ["dta", "sav", "xpt", "parquet"])
+def test_a_cut_cell_splits_no_person_in_a_stored_format(ending, tmp_path):
+    path, frame = tmp_path / f"a.{ending}", pd.DataFrame({"id": ["Zoë"] * 2, "note": ["ok", "cutQZ"], "cost": [1, 2]})
+    if ending == "parquet":
+        frame.to_parquet(path, compression=None)
+    else:
+        getattr(pyreadstat, "write_xport" if ending == "xpt" else f"write_{ending}")(frame, path)
+    assert b"cutQZ" in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(b"cutQZ", b"cutQ\xc3"))
+    (table,) = SiteFiles((path,), "cost", schema='ignore = ["note"]\nperson.column = "id"').read()
+    assert table.info.rows == 1

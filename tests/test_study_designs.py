@@ -240,12 +240,11 @@ def test_weights_may_be_in_any_unit(unit):
 
 @pytest.mark.parametrize("kind", [np.asarray, list, pd.Series, torch.tensor], ids=lambda kind: kind.__name__)
 def test_weights_in_the_place_of_sites_get_a_message(kind):
-    """Whole numbers may after all be sites, so they only draw a warning."""
     table = visits(3000, most_rows=1)
     weights, estimator = table["w"].to_numpy(), PrivateQuantileRegressor(random_state=0)
     with pytest.raises(InputError, match="sample_weight=w"):
         estimator.fit(table[COLUMNS], table["cost"], kind(weights))
-    with pytest.warns(PrivacyWarning, match="sample_weight="):
+    with pytest.raises(InputError, match="sample_weight=w"):
         estimator.fit(table[COLUMNS], table["cost"], kind((100 * weights).astype(int)))
 
 

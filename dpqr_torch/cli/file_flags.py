@@ -29,8 +29,8 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
 def add_column_flags(parser: argparse.ArgumentParser) -> None:
     """These change the schema, so a command that has them takes its schema from `schema_from`."""
     add = parser.add_argument
-    add("--columns", type=_names, action="extend", metavar="a,b", help="use only these covariates")
-    add("--ignore", type=_names, action="extend", default=[], metavar="a,b", help="leave these columns out")
+    add("--columns", type=column_names, action="extend", metavar="a,b", help="use only these covariates")
+    add("--ignore", type=column_names, action="extend", default=[], metavar="a,b", help="leave these columns out")
 
 
 def add_design_flags(parser: argparse.ArgumentParser) -> None:
@@ -114,7 +114,7 @@ def _designed(text: str | None, arguments: argparse.Namespace) -> str | None:
     )
 
 
-def _names(text: str) -> list[str]:
+def column_names(text: str) -> list[str]:
     if not all(names := [name.strip() for name in text.split(",")]):
         raise argparse.ArgumentTypeError("give column names with commas between them")
     return names

@@ -1,28 +1,65 @@
-"""What reading did to a file, as text for its holder. It is exact, and no run uses it."""
+"""What reading did to a file, as text for its holder. It is exact, and no run sends it."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dpqr_torch.errors import InputError
 from dpqr_torch.schema import Column, Weight, label, toml_value
-from dpqr_torch.sites import Table, absent, counted, listing, matched, repeated
+from dpqr_torch.sites import Table, absent, counted, matched, repeated
 from dpqr_torch.statistics.rows import Floats, Indices
 from dpqr_torch.tables.cells import distinct
+from dpqr_torch.tables.completeness import Completeness, examples
 from dpqr_torch.tables.dates import ISO_PATTERN, moment
 from dpqr_torch.tables.encoding import Encoder, Findings
+from dpqr_torch.tables.files import SiteFiles
 from dpqr_torch.tables.numbers import plain_number
 from dpqr_torch.tables.sheet import near_name
 
-_LONGEST_EXAMPLE = 30
 _MOST_EXAMPLES = 5
 _FEWEST_NUMBERED = 10  # rows, for a column that counts up not to do so by chance
+_LOW_SHARE = 0.5  # of complete rows or persons, below which the holder is asked to look
 _MOST_LEVELS = 20  # that are suggested
 _DATE_PATTERNS = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d-%m-%Y", "%d%b%Y", "%d %b %Y", "%d-%b-%Y")
+
+
+@dataclass(frozen=True)
+class FileCheck:
+    """What `check_file` found.
+
+    Attributes:
+        complete: None if the file cannot be read as a table.
+        refusal: Why a fit would refuse or misread the file, if it would. Like the `doubts`, it may quote cells.
+    """
+
+    complete: Completeness | None
+    refusal: str
+    doubts: Sequence[str]
+
+    def lines(self, values: bool = False) -> list[str]:
+        """Describe it in sentences. Without `values` they quote no cell, and so suit a log."""
+        lines = [] if self.complete is None else self.complete.lines(values)
+        if values:
+            return [*lines, *self.refusal.splitlines(), *self.doubts]
+        if self.refusal:
+            lines.append("A fit would refuse or misread the file. `dpqr site check` says why.")
+        return lines
+
+
+def check_file(path: Path, response: str, schema: str | None) -> FileCheck:
+    """Read one site's file as a fit would, and return what its holder should know."""
+    audit, refusal = Audit(lambda *shown: None), ""
+    try:
+        SiteFiles((path,), response, None, schema).read(audit)
+    except InputError as error:
+        refusal = str(error)
+    return FileCheck(next(iter(audit.complete.values()), None), refusal, audit.doubts)
 
 
 @dataclass
@@ -32,11 +69,15 @@ class Audit:
     Attributes:
         misleads: Some file has a fault that would not stop a fit, and would make its result wrong.
         doubts: A fit would run on these, and only the holder can say whether it should.
+        complete: By the name of each file's table.
+        by_site: The same for each site, if a column splits the files into sites.
     """
 
     show: Callable[[Table, int, list[list[str]], list[str]], None]
     misleads: bool = False
     doubts: list[str] = field(default_factory=list)
+    complete: dict[str, Completeness] = field(default_factory=dict)
+    by_site: dict[str, Completeness] = field(default_factory=dict)
 
     def file(self, table: Table, encoder: Encoder, response: str) -> Sequence[str]:
         rows, lenient = encoder.sheet.rows, encoder.layout.rules.unreadable == "missing"
@@ -51,7 +92,10 @@ class Audit:
                 doubts.append(f"{name!r} is missing or unknown in {found.missing + unknown:,} of {rows:,} rows")
             if set(found.labelled) - {0, 1}:  # those two are a category's own terms
                 doubts.append(_unused_labels(name, found))
-        notes = [f"{len(encoder.findings) - len(counts):,} of the {len(encoder.findings):,} columns read are complete."]
+        complete = self.complete[table.info.name] = Completeness.of(table, encoder)
+        if rows and complete.share < _LOW_SHARE:
+            doubts.append(f"only {complete.headline}")
+        notes = complete.lines()
         for name, found in encoder.findings.items():
             notes += _notes(name, found, encoder.numbers.units.get(name, set()))
         if encoder.sheet.guessed_encoding:
@@ -65,6 +109,12 @@ class Audit:
         self.misleads |= bool(faults)
         self.doubts += [f"{table.info.name}: {doubt}" for doubt in doubts]
         return faults
+
+    def sites(self, tables: Sequence[Table]) -> None:
+        for table in tables:
+            complete = self.by_site[table.info.name] = Completeness.of(table)
+            if complete.share < _LOW_SHARE:
+                self.doubts.append(f"site {table.info.name!r}: only {complete.headline}")
 
     def persons(self, by_site: Sequence[NDArray[np.object_]]) -> None:
         if shared := len(repeated([key for keys in by_site for key in set(keys)])):
@@ -127,7 +177,7 @@ def _notes(name: str, found: Findings, units: set[str]) -> Iterator[str]:
     rule = found.rule if isinstance(found.rule, Column) else Column()
     if found.unknown:
         kind = "a declared level" if rule.levels else "a date" if rule.date else "a number"
-        yield f"In {name!r}, not {kind}: {_examples(list(found.unknown))}"
+        yield f"In {name!r}, not {kind}: {examples(list(found.unknown))}"
         if not rule.levels and (patterns := _date_patterns(list(found.unknown))):
             yield f"  These could be read with {' or '.join(f'date = {toml_value(pattern)}' for pattern in patterns)}."
     for by_label, way in ((True, "by the file's value labels"), (False, "as the same number or word")):
@@ -177,7 +227,3 @@ def _date_patterns(cells: list[str]) -> list[str]:
     if all(moment(cell, ISO_PATTERN) is not None for cell in sample):
         return [ISO_PATTERN]
     return [pattern for pattern in _DATE_PATTERNS if all(moment(cell, pattern) is not None for cell in sample)]
-
-
-def _examples(cells: list[str]) -> str:
-    return listing([cell[:_LONGEST_EXAMPLE] for cell in cells], most=_MOST_EXAMPLES)

@@ -47,29 +47,47 @@ _ROLES = {
 }
 
 
-def draft_schema(path: Path, roles: Mapping[str, str], title: str | None) -> str:
-    """`roles` may name the columns of the "response", the "person" and the "weight"."""
-    top = {"version": VERSION, **({"sheet": title} if title else {})}
+def draft_schema(path: Path, roles: Mapping[str, str], title: str | None, columns: Sequence[str] | None = None) -> str:
+    """`roles` may name the columns of the "response", the "person" and the "weight".
+
+    With `columns`, the schema has those covariates in that order, and ignores all others.
+    """
+    top: dict[str, Code] = {"version": VERSION}
+    if title:
+        top["sheet"] = title
+    if columns is not None:
+        top["undeclared"] = "ignore"
+    known = [*roles.values(), *(columns or ())]
     with naming(path):
-        sheet = read_sheet(path, Request(layout_of(Schema(top).to_toml()), [*roles.values()], header_only=True))
+        sheet = read_sheet(path, Request(layout_of(Schema(top).to_toml()), known, header_only=True))
         found = {role: matched([name], sheet.header).get(name, "") for role, name in roles.items()}
         for role, name in roles.items():
             if not found[role]:
                 raise InputError(f"it has no column {name!r} for the {role}. {sheet.lacks(name)}")
-        if not roles and any(plain_number(name).value is not None for name in sheet.header):
+        covariates = sheet.header if columns is None else _headings(sheet, columns)
+        if not known and any(plain_number(name).value is not None for name in sheet.header):
             raise InputError("its first row holds numbers, so it may be a record. Name a column with --response")
     if twice := repeated([*found.values()]):
         raise InputError(f"{listing(twice)} is given more than one role")
-    lines = [_GUIDE + _LABELS * any(sheet.value_labels.values()), tomli_w.dumps(top) + _LISTS]
+    guide = _GUIDE + _LABELS if any(sheet.value_labels.get(name) for name in covariates) else _GUIDE
+    lines = [guide, tomli_w.dumps(top) + _LISTS]
     for role, hint in _ROLES.items():
         named = [f"column = {toml_value(found[role])}"] if role in found else []
         if named and role == "response":
             named += _declared(sheet, found[role], is_response=True)
         lines += [f"[{role}]", *(named or ['# column = "name it here, and delete it below"']), hint, ""]
-    for name in sheet.header:
+    for name in covariates:
         if name not in found.values():
             lines += [tomli_w.dumps({"columns": {name: {}}}).strip(), *_declared(sheet, name, is_response=False), ""]
     return "\n".join(lines)
+
+
+def _headings(sheet: Sheet, columns: Sequence[str]) -> list[str]:
+    """Return the columns as the file spells them, each once."""
+    found = {name: matched([name], sheet.header).get(name, "") for name in columns}
+    if lacking := [name for name, heading in found.items() if not heading]:
+        raise InputError("\n".join(f"it has no column {name!r} for --columns. {sheet.lacks(name)}" for name in lacking))
+    return list(dict.fromkeys(found.values()))
 
 
 def _declared(sheet: Sheet, name: str, is_response: bool) -> Iterator[str]:

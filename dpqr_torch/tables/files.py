@@ -17,6 +17,7 @@ from dpqr_torch.errors import InputError
 from dpqr_torch.schema import layout_of
 from dpqr_torch.sites import Roster, Table, absent, folded, listing, matched, repeated
 from dpqr_torch.statistics import Rows
+from dpqr_torch.tables.design import check_not_identifiers
 from dpqr_torch.tables.encoding import Encoder
 from dpqr_torch.tables.packed import table_name
 from dpqr_torch.tables.persons import person_numbers
@@ -31,6 +32,9 @@ class Auditor(Protocol):
 
     def file(self, table: Table, encoder: Encoder, response: str) -> Sequence[str]:
         """See a file's table, its encoder and its response's heading. Return more reasons to refuse it."""
+
+    def sites(self, tables: Sequence[Table]) -> None:
+        """See each site's table, if a column has split the files into sites."""
 
     def persons(self, by_site: Sequence[NDArray[np.object_]]) -> None:
         """See the keys of each site's persons."""
@@ -88,7 +92,10 @@ class SiteFiles:
         self._check_no_copy(rows)
         if self.site_column is not None:
             parts = _by_site(parts, rows, columns)
+            check_not_identifiers([part.table.info.rows for part in parts])
         if auditor:
+            if self.site_column is not None:
+                auditor.sites([part.table for part in parts])
             auditor.persons([part.persons for part in parts if part.persons is not None])
         return [part.table for part in parts]
 

@@ -27,6 +27,16 @@ def test_a_draft_comes_from_the_header_alone(capsys):
     assert [main(["schema", "a.csv", "--out", "schema.toml"]) for _ in range(2)] == [0, 2]
 
 
+def test_a_draft_of_chosen_columns_leaves_the_others_out(capsys):
+    Path("a.csv").write_text("Export\nname,Age,plan,bmi,cost\nAnn,50,gold,22,1\n")
+    assert main(["schema", "a.csv", "--response", "cost", "--columns", "bmi,age,cost,AGE", "--out", "s.toml"]) == 0
+    assert list(tomllib.loads(Path("s.toml").read_text())["columns"]) == ["bmi", "Age"]
+    assert main(["check", "a.csv", "--schema", "s.toml"]) == 0
+    assert "2 columns for the model" in capsys.readouterr().out
+    assert main(["schema", "a.csv", "--columns", "age,plans"]) == 2
+    assert "no column 'plans' for --columns. Did you mean 'plan'?" in capsys.readouterr().err
+
+
 def test_check_counts_what_was_missing_clipped_or_unknown(capsys):
     Path("a.csv").write_text("plan,age,cost\ngold,200,1\nbronze,-1,2\n,90,\nbronze,3,4\n")
     Path("s.toml").write_text("missing = [-1]\ncolumns.age.bounds = [0, 85]\ncolumns.plan.levels = ['gold', 'silver']")

@@ -10,10 +10,13 @@ from dpqr_torch.errors import InputError
 
 if TYPE_CHECKING:
     from dpqr_torch.sites import Table
+    from dpqr_torch.tables.files import SiteFiles
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("check", help="show a data holder what is missing, clipped or unknown in their files")
+    parser = commands.add_parser(
+        "check", help="show a data holder how many rows are complete, and what costs the others"
+    )
     parser.set_defaults(run=run)
     add_file_flags(parser)
     add_column_flags(parser)
@@ -21,10 +24,15 @@ def register(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    report(site_files(arguments))
+
+
+def report(files: SiteFiles) -> None:
+    """Print what reading does to these files, and refuse them if a fit would refuse or misread them."""
     from dpqr_torch.results.summary import printable
     from dpqr_torch.tables.audit import Audit
 
-    files, audit = site_files(arguments), Audit(_show)
+    audit = Audit(_show)
     print("NOT PRIVATE: these are exact counts and values. Keep them on this machine.")
     try:
         files.read(audit)
@@ -32,6 +40,9 @@ def run(arguments: argparse.Namespace) -> None:
         if not str(error).startswith(tuple(f"{path}:" for path in files.paths)):
             raise  # it is about the sites together
         raise InputError(f"a fit would {'refuse or misread' if audit.misleads else 'refuse'} {error}") from None
+    if audit.by_site:
+        print("\nBy site:")
+        print(*(printable(f"- {name}: {own.headline}") for name, own in audit.by_site.items()), sep="\n")
     if audit.doubts:
         print("\nA fit would run, but first make sure that these are as you expect:")
         print(*(printable(f"- {doubt}") for doubt in audit.doubts), sep="\n")

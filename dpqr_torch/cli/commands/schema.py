@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from dpqr_torch.cli.file_flags import FORMATS, check_output, emit
+from dpqr_torch.cli.file_flags import FORMATS, check_output, column_names, emit
 from dpqr_torch.errors import InputError
 
 
@@ -16,6 +16,7 @@ def register(commands: Any) -> None:
     add = parser.add_argument
     add("file", type=Path, metavar="FILE", help=FORMATS)
     add("--response", default="", metavar="COLUMN", help="the column to explain; it also finds a header below a title")
+    add("--columns", type=column_names, action="extend", metavar="a,b", help="draft only these covariates")
     add("--person-column", metavar="COLUMN", help="the column that says whose each row is")
     add("--weight-column", metavar="COLUMN", help="the column of survey weights")
     add("--sheet", metavar="NAME", help="the worksheet, if several fit")
@@ -29,7 +30,5 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.out is not None and arguments.out.exists():
         raise InputError(f"{arguments.out} exists, and a draft would replace what was declared in it")
     roles = {"response": arguments.response, "person": arguments.person_column, "weight": arguments.weight_column}
-    emit(
-        draft_schema(arguments.file, {role: name for role, name in roles.items() if name}, arguments.sheet),
-        arguments.out,
-    )
+    named = {role: name for role, name in roles.items() if name}
+    emit(draft_schema(arguments.file, named, arguments.sheet, arguments.columns), arguments.out)

@@ -10,7 +10,9 @@ import os
 import re
 import shutil
 import stat
+import sys
 import tempfile
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -21,6 +23,7 @@ from dpqr_torch.errors import InputError
 
 _KIND = re.compile(rb'\s*\{\s*"format":\s*"dpqr-([a-z-]+)"')
 _LONGEST_STEM = 200  # bytes; with a number and an ending, it is within the usual 255
+_BUSY_SECONDS, _BUSY_PAUSE = 5.0, 0.02  # for how long a file that another program has open is waited for, and how
 
 
 @contextmanager
@@ -44,15 +47,47 @@ def replacing(path: Path, private: bool = True) -> Iterator[IO[bytes]]:
         if stored_kind(path) == "result" and not filecmp.cmp(path, draft, shallow=False):
             with path.open("rb") as earlier, _created(spare_name(path), private, like=old) as file:
                 shutil.copyfileobj(earlier, file)
-        os.replace(draft, path)
+        move(draft, path)
     finally:
         draft.unlink(missing_ok=True)
-    if os.name == "posix":  # the new name is durable only once its folder is
+    if sys.platform != "win32":  # the new name is durable only once its folder is, which Windows cannot open
         folder = os.open(path.parent, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            _sync(folder)
         finally:
             os.close(folder)
+
+
+def move(source: Path, target: Path) -> None:
+    """Rename a file over any other. Windows refuses while either is open, as in a virus scanner, so wait a little."""
+    deadline = time.monotonic() + _BUSY_SECONDS
+    while sys.platform == "win32" and time.monotonic() < deadline:
+        with suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(_BUSY_PAUSE)
+    os.replace(source, target)
+
+
+def flush_to_disk(file: IO[bytes]) -> None:
+    """Return once what was written would outlast a power cut."""
+    file.flush()
+    _sync(file.fileno())
+
+
+def privacy_caveat(folder: Path) -> str | None:
+    """Return a warning if file modes cannot keep the secrets in this folder to their owner."""
+    if sys.platform == "win32":
+        return (
+            f"Windows ignores file modes, so whoever may open {folder} can read its keys and other secrets. "
+            "Allow only this account, in the folder's security settings."
+        )
+    with suppress(OSError), tempfile.NamedTemporaryFile(dir=folder, prefix=".dpqr-") as trial:
+        if os.stat(trial.name).st_mode & (stat.S_IRWXG | stat.S_IRWXO):
+            return (
+                f"The disk of {folder} ignores file modes, so other accounts may read its keys and other secrets. "
+                "Move the folder to a disk that keeps them."
+            )
+    return None
 
 
 def spare_name(path: Path) -> Path:
@@ -125,10 +160,19 @@ def _status(path: Path) -> os.stat_result | None:
 def _created(path: Path, private: bool, like: os.stat_result | None) -> Iterator[IO[bytes]]:
     flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)
     with os.fdopen(os.open(path, flags, 0o600 if private or like else 0o666), "wb") as file:
-        if like and not private and os.name == "posix":
+        if like and not private and sys.platform != "win32":
             with suppress(PermissionError):  # a mode is meant for its own group, so without that it stays 0600
                 os.fchown(file.fileno(), like.st_uid if os.geteuid() == 0 else -1, like.st_gid)
                 os.fchmod(file.fileno(), stat.S_IMODE(like.st_mode))
         yield file
-        file.flush()
-        os.fsync(file.fileno())
+        flush_to_disk(file)
+
+
+def _sync(descriptor: int) -> None:
+    if sys.platform == "darwin":  # where fsync leaves the data in the drive's cache
+        import fcntl
+
+        with suppress(OSError):  # not every kind of disk can do this
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)

@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def script() -> None:
-    for ending in ("SIGTERM", "SIGHUP"):  # unwind as for Ctrl-C, so that the engine is stopped
+    for ending in ("SIGTERM", "SIGHUP", "SIGBREAK"):  # unwind as for Ctrl-C, so that the engine is stopped
         if hasattr(signal, ending):
             signal.signal(getattr(signal, ending), signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a column's name may be outside the terminal's code page

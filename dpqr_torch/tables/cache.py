@@ -18,38 +18,46 @@ from dpqr_torch.statistics import Rows
 from dpqr_torch.storage import replacing
 from dpqr_torch.version import __version__
 
-_READING = 4  # raised whenever the same file may give other rows
+_READING = 5  # raised whenever the same file may give other rows
 
 
 def cached_table(name: str, path: Path, response: str, schema: str | None, folder: Path) -> tuple[Table, str]:
-    """Return the file's table and its `rows_digest`. It is parsed again only if it or the question changed."""
-    stamp = _stamp(path)
-    key = json.dumps([__version__, _READING, stamp, response, schema])
-    cache = folder / f"rows-{hashlib.sha256(bytes(path.absolute())).hexdigest()[:32]}.cache"
-    with suppress(OSError, ValueError, KeyError, EOFError), cache.open("rb") as file:
-        x = _mapped(file)
-        y, about = np.load(file), json.loads(file.readline())
-        if about["key"] == key:
-            design = {part: np.load(file) for part in about["design"]}
-            return Table(name, about["columns"], Rows(x, y, **design)), about["digest"]
+    """Return the file's table and its `rows_digest`. It is parsed again only if it or the question changed.
+
+    Each question has a cache of its own name, since Windows cannot replace one that an earlier table still maps.
+    """
+    stamp, prefix = _stamp(path), f"rows-{_digest(bytes(path.absolute()))}"
+    question = json.dumps([__version__, _READING, stamp, response, schema])
+    cache = folder / f"{prefix}-{_digest(question.encode())}.cache"
+    with suppress(OSError, ValueError, KeyError, EOFError):
+        return _load(name, cache)
 
     from dpqr_torch.tables.files import SiteFiles
 
     table = SiteFiles((path,), response, None, schema).read_file(0)
     if _stamp(path) != stamp:
         raise InputError(f"{path} changed while it was being read")
+    for earlier in folder.glob(f"{prefix}*.cache"):
+        with suppress(OSError):  # one that is still mapped goes the next time
+            earlier.unlink()
     columns, digest = table.info.columns, rows_digest(table)
     rows = table.rows(columns)
     design = {part: values for part in ("persons", "weights") if (values := getattr(rows, part)) is not None}
     with replacing(cache) as draft:
-        np.save(draft, rows.x)
-        np.save(draft, rows.y)
-        draft.write(
-            json.dumps({"key": key, "columns": columns, "digest": digest, "design": [*design]}).encode() + b"\n"
-        )
+        for values in (rows.x, rows.y):
+            np.save(draft, values)
+        draft.write(json.dumps({"columns": columns, "digest": digest, "design": [*design]}).encode() + b"\n")
         for values in design.values():
             np.save(draft, values)
     return Table(name, columns, rows), digest
+
+
+def _load(name: str, cache: Path) -> tuple[Table, str]:
+    with cache.open("rb") as file:
+        x = _mapped(file)
+        y, about = np.load(file), json.loads(file.readline())
+        design = {part: np.load(file) for part in about["design"]}
+    return Table(name, about["columns"], Rows(x, y, **design)), about["digest"]
 
 
 def _mapped(file: IO[bytes]) -> NDArray[Any]:
@@ -60,6 +68,10 @@ def _mapped(file: IO[bytes]) -> NDArray[Any]:
     array = np.asarray(np.memmap(file, dtype, "r", start, shape, "F" if by_column else "C"))
     file.seek(start + array.nbytes)
     return array
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]
 
 
 def _stamp(path: Path) -> list[int]:

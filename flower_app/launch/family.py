@@ -26,12 +26,10 @@ class Family:
     def track(self) -> None:
         """Note new members. Flower detaches some, and Ray writes its titles over the environment of others."""
         self._members = set(filter(_alive, self._members))
-        known = {process.pid for process in self._members}
         for process in psutil.process_iter():
             with suppress(psutil.Error):
-                if process.pid not in known and (process.ppid() in known or process.environ().get(MARK) == self._mark):
+                if process not in self._members and self._belongs(process):
                     self._members.add(process)
-                    known.add(process.pid)
 
     def stop(self) -> None:
         self._end(psutil.Process.terminate)
@@ -39,6 +37,13 @@ class Family:
 
     def kill(self) -> None:
         self._end(psutil.Process.kill)
+
+    def _belongs(self, process: psutil.Process) -> bool:
+        """On Windows an orphan keeps its parent's id, which a member may since have been given.
+
+        `parent` compares creation times, and so does the equality of two processes.
+        """
+        return process.parent() in self._members or process.environ().get(MARK) == self._mark
 
     def _end(self, end: Callable[[psutil.Process], None]) -> None:
         self.track()

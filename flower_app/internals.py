@@ -15,6 +15,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any, cast
@@ -25,19 +26,20 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import load_ssh_private_key
 from flwr.app import Context, Message
 from flwr.cli.build import build_fab_from_files
-from flwr.common.constant import SubStatus
+from flwr.common.constant import SYSTEM_TIME_TOLERANCE, TIMESTAMP_HEADER, TIMESTAMP_TOLERANCE, ErrorCode, SubStatus
 from flwr.common.serde import run_from_proto
 from flwr.proto import control_pb2, fab_pb2, fleet_pb2, message_pb2, runtime_pb2
 from flwr.serverapp import Grid
 from flwr.supercore.constant import FLEET_HTTP_PUBLIC_KEY_HEADER, NodeStatus, TaskType
 from flwr.supercore.control.control_http_client import ControlHttpClient
 from flwr.supercore.interceptors import RuntimeTokenHttpInterceptor, SuperExecAuthHttpInterceptor
+from flwr.supercore.protobuf.client import ProtobufRequestContext
+from flwr.supercore.protobuf.constants import PROTOBUF_MEDIA_TYPE
 from flwr.supercore.retry import RetryInvoker
 from flwr.supercore.runtime import RuntimeHttpClient
 from flwr.supercore.task_identity import TaskIdentity
-from flwr.superlink.grid import HttpGrid
+from flwr.superlink.grid import HttpGrid, InMemoryGrid
 from flwr.superlink.routers.fleet.router import router as fleet_router
-from flwr.supernode.fleet_http_client import FleetHttpClient
 from flwr.supernode.node_auth_http_interceptor import NodeAuthHttpInterceptor
 from flwr.supernode.runtime.run_clientapp import pull_task_input, push_message, push_task_output
 
@@ -47,7 +49,10 @@ from dpqr_torch.version import __version__
 FLEET_PATHS = frozenset(cast(Any, route).path for route in fleet_router.routes)
 PULL_PATH, PUSH_PATH, UPLOAD_PATH = (f"/v1/fleet/{name}" for name in ("pull-messages", "push-messages", "push-object"))
 KEY_HEADER = FLEET_HTTP_PUBLIC_KEY_HEADER
+MOST_AHEAD, MOST_BEHIND = SYSTEM_TIME_TOLERANCE, SYSTEM_TIME_TOLERANCE + TIMESTAMP_TOLERANCE  # a node's clock, seconds
+NODE_UNAVAILABLE = ErrorCode.NODE_UNAVAILABLE
 HEARTBEAT_SECONDS = 10.0  # Flower gives a task up after 60 without one
+_SIGN_OUT_PATH = "/v1/fleet/deactivate-node"
 _CLIENT_TASKS = TaskType.CLIENT_APP, TaskType.AGENT_APP
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.03, 0.5  # between looks for the content of a message that is still arriving
 
@@ -188,26 +193,23 @@ def project_file(config: dict[str, Any]) -> str:
     return tomli_w.dumps({"project": {"name": "dpqr-torch", "version": __version__}, "tool": {"flwr": {"app": app}}})
 
 
-def knock(address: str, certificate: bytes, key_path: Path, signed_in: int = 0) -> str:
-    """Return why a node with this key cannot connect, or "". Sign out the node that was `signed_in`.
-
-    The SuperLink would otherwise turn a crashed node away for a minute, as one that is online already.
-    """
+def sign_out(client: httpx.Client, key_path: Path, node: int) -> httpx.Response:
+    """Ask the Fleet API at the client's base URL to sign a node out, and return the answer, whatever it is."""
     key = cast(ec.EllipticCurvePrivateKey, load_ssh_private_key(key_path.read_bytes(), None))
-    proof = NodeAuthHttpInterceptor(key, key.public_key())
-    try:
-        with FleetHttpClient.from_server_address(address, False, certificate, [proof]) as fleet:
-            fleet.DeactivateNode(fleet_pb2.DeactivateNodeRequest(node_id=signed_in))
-    except httpx.HTTPStatusError as error:
-        if error.response.status_code == httpx.codes.NOT_FOUND:
-            return "the coordinator has not enrolled this site's card"
-        if error.response.status_code == httpx.codes.BAD_GATEWAY:
-            return "the coordinator's SuperLink is starting"
-    except httpx.HTTPError as error:
-        if "CERTIFICATE_VERIFY_FAILED" in str(error):
-            return f"the server at {address} does not hold the invitation's certificate"
-        return f"nothing answers at {address}"
-    return ""
+    message = fleet_pb2.DeactivateNodeRequest(node_id=node)
+    headers = {"content-type": PROTOBUF_MEDIA_TYPE}
+    request = client.build_request("POST", _SIGN_OUT_PATH, content=message.SerializeToString(), headers=headers)
+    call = ProtobufRequestContext("/flwr.proto.Fleet/DeactivateNode", message, request)
+    return NodeAuthHttpInterceptor(key, key.public_key()).intercept(call, lambda signed: client.send(signed.request))
+
+
+def signed_at(request: httpx.Request) -> float:
+    """Return the time by the node's clock at which it signed a request."""
+    return datetime.fromisoformat(request.headers[TIMESTAMP_HEADER]).timestamp()
+
+
+def is_simulation(grid: Grid) -> bool:
+    return isinstance(grid, InMemoryGrid)
 
 
 def holds_own_replies(body: bytes) -> bool:

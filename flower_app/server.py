@@ -11,7 +11,6 @@ from typing import Any
 from flwr.app import Context
 from flwr.common import log
 from flwr.serverapp import Grid, ServerApp
-from flwr.superlink.grid import InMemoryGrid
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.estimator import PrivateQuantileRegressor
@@ -20,6 +19,7 @@ from dpqr_torch.sites import repeated
 from dpqr_torch.storage import check_writable
 from flower_app.config import settings_from, sites_from
 from flower_app.coordinator.strategy import DPQRStrategy
+from flower_app.internals import is_simulation
 from flower_app.status import StatusFile
 
 _SETTLE_SECONDS = 1.0
@@ -38,7 +38,7 @@ def main(grid: Grid, context: Context) -> None:
         out, record = _output(config, "out"), _output(config, "record")
         estimator = PrivateQuantileRegressor(**vars(settings_from(config)))
         sites, timeout = sites_from(config), check_number("timeout", config["timeout"])
-        if isinstance(grid, InMemoryGrid):  # the Simulation Engine's
+        if is_simulation(grid):
             sites = sites or _count_nodes(grid, timeout)
         elif not sites:
             raise InputError('a deployment must say which sites it expects, as in sites="north,south"')

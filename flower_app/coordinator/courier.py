@@ -9,11 +9,11 @@ from logging import WARNING
 
 from flwr.app import Message
 from flwr.common import log
-from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from dpqr_torch.errors import RunError
 from dpqr_torch.results.summary import printable
+from flower_app.internals import NODE_UNAVAILABLE
 from flower_app.messages import FAILED, REFUSED, BadReply
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.05, 0.5
@@ -109,7 +109,7 @@ def check_arrived(reply: Message, node: int, who: str) -> None:
         raise Refusal(reason if reason.startswith("site ") else f"{who}: {reason}")
     if code == FAILED:
         raise BadReply(f"failed with {reason}")
-    if code == ErrorCode.NODE_UNAVAILABLE:
+    if code == NODE_UNAVAILABLE:
         raise BadReply("went offline")
     # Any other text was written by code that does not know what it may quote.
     raise BadReply(f"failed with Flower's error code {code}, which the site's own log explains")

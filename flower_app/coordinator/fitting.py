@@ -28,7 +28,8 @@ from flower_app.coordinator.strategy import DPQRStrategy
 from flower_app.coordinator.study import Study
 from flower_app.enrolment import Card
 from flower_app.internals import Link, Tasks, project_file
-from flower_app.launch.processes import POLL_SECONDS, spare_loopback_from_proxies
+from flower_app.launch.processes import POLL_SECONDS
+from flower_app.launch.proxies import spare_loopback_from_proxies
 from flower_app.signatures import signer
 
 _SERVE_SECONDS = 5  # allowed for a `dpqr study serve` that was started at the same moment

@@ -6,10 +6,9 @@ import asyncio
 import base64
 import ssl
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import httpx
-from fastapi_proxy_lib.core.http import ReverseHttpProxy
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import PlainTextResponse, Response
 from starlette.types import Receive, Scope, Send
@@ -17,7 +16,9 @@ from starlette.types import Receive, Scope, Send
 from flower_app.internals import FLEET_PATHS, KEY_HEADER, PULL_PATH, PUSH_PATH, UPLOAD_PATH, holds_own_replies
 from flower_app.messages import MOST_BYTES
 
+CLOCK_HEADER = "dpqr-clock"  # in every answer, so that a site can tell that its own clock is wrong
 _SMALL_BODY = 2**20
+_OF_ONE_HOP = {"connection", "content-encoding", "date", "expect", "host", "keep-alive", "server", "transfer-encoding"}
 _HOLD_SECONDS, _LOOK_SECONDS = 5.0, 0.2
 
 
@@ -28,8 +29,9 @@ class Gateway:
         trust = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         trust.load_verify_locations(cadata=certificate.decode())
         limits = httpx.Limits(max_connections=None, keepalive_expiry=2)  # before the SuperLink drops an idle one
-        client = httpx.AsyncClient(verify=trust, trust_env=False, timeout=60, limits=limits)
-        self._proxy = ReverseHttpProxy(client, base_url=f"https://{address}/")
+        self._link = httpx.AsyncClient(
+            base_url=f"https://{address}", verify=trust, trust_env=False, timeout=60, limits=limits
+        )
         self._keys: set[str] = set()
         self._replied: set[str] = set()
 
@@ -37,10 +39,14 @@ class Gateway:
         self._keys = {base64.b64encode(identity).decode() for identity in identities}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        arrival = time.time()
         try:
             response = await self._respond(Request(scope, receive))
         except ClientDisconnect:
             return
+        except httpx.TransportError:
+            response = PlainTextResponse("The study's SuperLink does not answer.", 502)  # a SuperNode tries again
+        response.headers[CLOCK_HEADER] = f"{arrival:.3f}"
         await response(scope, receive, send)
 
     async def _respond(self, request: Request) -> Response:
@@ -48,7 +54,7 @@ class Gateway:
         if request.method != "POST" or path not in FLEET_PATHS or key not in self._keys:
             # A SuperNode would take 403 to mean that a run has ended, and 401 for a clean stop.
             return PlainTextResponse("This port serves the enrolled sites of a study, and nobody else.", 404)
-        most = _SMALL_BODY + MOST_BYTES * (path == UPLOAD_PATH)
+        most = _SMALL_BODY + MOST_BYTES if path == UPLOAD_PATH else _SMALL_BODY
         if "transfer-encoding" in request.headers or int(request.headers.get("content-length", 0)) > most:
             return PlainTextResponse(f"A request must state its length, of at most {most} bytes.", 413)
         if path == PUSH_PATH:
@@ -66,13 +72,19 @@ class Gateway:
         deadline = time.monotonic() + _HOLD_SECONDS
         while True:
             response = await self._pass_on(request)
-            if response.headers.get("content-length") != "0" or time.monotonic() > deadline:
+            if response.body or time.monotonic() > deadline:
                 return response
-            if response.background is not None:  # it closes the SuperLink's response
-                await response.background()
             await asyncio.sleep(_LOOK_SECONDS)
             if await request.is_disconnected():
                 raise ClientDisconnect
 
     async def _pass_on(self, request: Request) -> Response:
-        return await self._proxy.proxy(request=request, path=request.scope["path"].lstrip("/"))
+        headers = _end_to_end(request.headers)
+        headers.setdefault("content-length", "0")
+        reply = await self._link.post(request.scope["path"], content=request.stream(), headers=headers)
+        headers = _end_to_end(reply.headers) | {"content-length": str(len(reply.content))}
+        return Response(reply.content, reply.status_code, headers)
+
+
+def _end_to_end(headers: Mapping[str, str]) -> dict[str, str]:
+    return {name: value for name, value in headers.items() if name not in _OF_ONE_HOP}

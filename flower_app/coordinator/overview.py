@@ -17,7 +17,7 @@ from dpqr_torch.privacy.lasting import DEFAULT_DELTA, epsilon_left
 from dpqr_torch.results.summary import text_table
 from flower_app.coordinator.study import Study
 from flower_app.internals import Link
-from flower_app.launch.processes import spare_loopback_from_proxies
+from flower_app.launch.proxies import spare_loopback_from_proxies
 
 RECORD, RESULT = "record", "result.json"
 

@@ -13,12 +13,14 @@ import time
 import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import tomli_w
 
 from dpqr_torch.errors import RunError
-from dpqr_torch.storage import write_whole
+from dpqr_torch.storage import move, write_whole
 from flower_app.launch import family
+from flower_app.launch.proxies import without_proxies
 
 OFFLINE = {
     "FLWR_TELEMETRY_ENABLED": "0",
@@ -43,7 +45,7 @@ class Processes:
         (home / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray probes cloud metadata addresses
         (home / "flwr").mkdir(exist_ok=True)
         self.environment = {
-            **{name: value for name, value in os.environ.items() if name not in proxy_settings()},
+            **without_proxies(os.environ),
             **OFFLINE,
             "HOME": str(home),
             "USERPROFILE": str(home),  # which is what Python takes for the home on Windows
@@ -53,6 +55,7 @@ class Processes:
                 [sysconfig.get_path("scripts"), str(Path(sys.executable).parent), *os.get_exec_path()]
             ),
             "PYTHONUSERBASE": sysconfig.get_config_var("userbase"),  # which would move with HOME
+            "PYTHONIOENCODING": "utf-8",  # of the logs; Windows' own code page lacks signs that Flower prints
         }
         self._mark = uuid.uuid4().hex
         self._family = family.Family(self._mark)
@@ -67,22 +70,31 @@ class Processes:
             raise RunError(f"cannot find {command[0]}: is flwr installed?")
         if self._guard is None:
             self._guard = subprocess.Popen(
-                [sys.executable, "-m", family.__name__, self._mark], cwd=self.home, env=self.environment,
-                start_new_session=True, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
-            )  # fmt: skip
+                [sys.executable, "-m", family.__name__, self._mark],
+                cwd=self.home,
+                env=self.environment,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                **_detached(),
+            )
         with open(self.home / log, "ab", opener=lambda path, flags: os.open(path, flags, 0o600)) as output:
             process = subprocess.Popen(
-                [program, *command[1:]], env={**self.environment, **(environment or {}), family.MARK: self._mark},
-                cwd=self.home, start_new_session=True,
-                stdin=subprocess.DEVNULL, stdout=output, stderr=subprocess.STDOUT,
-            )  # fmt: skip
+                [program, *command[1:]],
+                cwd=self.home,
+                env={**self.environment, **(environment or {}), family.MARK: self._mark},
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=subprocess.STDOUT,
+                **_detached(),
+            )
         self._started.append(process)
         return process
 
     def rotate(self, log: str) -> None:
         """Keep the last log, and no earlier one, under the ending .1."""
         if (self.home / log).exists():
-            (self.home / log).replace(self.home / f"{log}.1")
+            move(self.home / log, self.home / f"{log}.1")
 
     def track(self) -> None:
         self._family.track()
@@ -109,7 +121,7 @@ class Processes:
         (self.home / "flwr" / "config.toml").write_text(tomli_w.dumps({"superlink": links}), encoding="utf-8")
 
     def tail(self, log: str) -> str:
-        return "\n".join((self.home / log).read_text(errors="replace").splitlines()[-15:])
+        return "\n".join((self.home / log).read_text("utf-8", "replace").splitlines()[-15:])
 
     def _reap(self) -> None:
         while self._started:
@@ -122,15 +134,11 @@ class Processes:
             self._guard = None
 
 
-def proxy_settings() -> dict[str, str]:
-    """Return the variables that send traffic through a web proxy, which loopback traffic must not take."""
-    return {name: value for name, value in os.environ.items() if name.lower().endswith("_proxy")}
-
-
-def spare_loopback_from_proxies() -> None:
-    """Keep this process's own calls to the loopback address away from a web proxy."""
-    for name in proxy_settings():
-        del os.environ[name]
+def _detached() -> dict[str, Any]:
+    """Return the options of Popen that keep the terminal's Ctrl-C, and its closing, from reaching a child."""
+    if sys.platform == "win32":  # which ignores start_new_session
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW}
+    return {"start_new_session": True}
 
 
 def write_secret(path: Path) -> None:

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import json
-import logging
 import socket
 import subprocess
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from ipaddress import ip_address
 from typing import NoReturn
 
 import httpx
@@ -18,11 +16,12 @@ import uvicorn
 
 from dpqr_torch.engine.resuming import holding
 from dpqr_torch.errors import InputError
-from dpqr_torch.storage import write_whole
+from dpqr_torch.storage import privacy_caveat, write_whole
 from flower_app.coordinator.gateway import Gateway
 from flower_app.coordinator.study import Study
 from flower_app.internals import Link
-from flower_app.launch.processes import LOOPBACK, Processes, free_port, spare_loopback_from_proxies, write_secret
+from flower_app.launch.processes import LOOPBACK, Processes, free_port, write_secret
+from flower_app.launch.proxies import is_loopback, spare_loopback_from_proxies
 
 _LOG = "superlink.log"
 _LOOK_SECONDS = 1.0
@@ -34,6 +33,8 @@ def serve(study: Study, listen: str | None, say: Callable[[str], object]) -> NoR
     with holding(study.home, "this study is being served already"):
         study.link_file.unlink(missing_ok=True)
         study.cards()  # a damaged card is named now
+        if caveat := privacy_caveat(study.folder):
+            say(caveat)
         processes, port = Processes(study.home), free_port()
         link = Link(f"{LOOPBACK}:{port}", study.certificate.read_bytes())
         gateway = Gateway(link.address, link.certificate)
@@ -92,7 +93,7 @@ class _Roll:
 
 def _listening(study: Study, listen: str | None) -> socket.socket:
     host, port = study.invitation.host, study.invitation.port
-    if listen is None and _is_loopback(host):
+    if listen is None and is_loopback(host):
         listen = LOOPBACK if host == "localhost" else host
     try:
         if listen is None and socket.has_dualstack_ipv6():
@@ -103,16 +104,8 @@ def _listening(study: Study, listen: str | None) -> socket.socket:
         raise InputError(f"cannot listen on port {port}: {error.strerror}") from None
 
 
-def _is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
 @contextmanager
 def _serving(study: Study, gateway: Gateway, public: socket.socket) -> Iterator[None]:
-    logging.getLogger("fastapi_proxy_lib").setLevel(logging.CRITICAL)  # it would print a node's signed headers
     config = uvicorn.Config(
         gateway, ssl_certfile=study.certificate, ssl_keyfile=study.key, lifespan="off", ws="none", http="h11",
         log_level="critical", access_log=False, server_header=False, proxy_headers=False, timeout_graceful_shutdown=1,

@@ -6,8 +6,9 @@ from collections import deque
 
 from dpqr_torch.engine.resuming import is_held
 from dpqr_torch.privacy.lasting import epsilon_left, person_column, unit_name
-from flower_app.internals import knock, node_id_in
+from dpqr_torch.storage import privacy_caveat
 from flower_app.site import rules
+from flower_app.site.connection import connection_state
 from flower_app.site.folder import Site
 from flower_app.site.journal import shown
 
@@ -16,12 +17,7 @@ _LOG_LINES = 5
 
 def describe(site: Site) -> str:
     consent, study, context = site.check(), site.invitation, site.context()
-    if not is_held(site.home):
-        state = "is not running"
-    elif obstacle := knock(study.address, study.certificate.encode(), site.node_key):
-        state = f"is running, and waits because {obstacle}"
-    else:
-        state = f"is running, and is {'connected' if node_id_in(site.node_log) else 'connecting'}"
+    state = f"is running, and {connection_state(site)}" if is_held(site.home) else "is not running"
     masks = "required" if consent.require_masks else "used when a run asks for them"
     if (peers := rules.peer_keys(context)) is not None:
         masks += f", and only with the {len(peers) - 1} trusted sites"
@@ -39,6 +35,8 @@ def describe(site: Site) -> str:
         f"Masks:  {masks}",
         f"Unit:   {shown(unit)}",
     ]
+    if caveat := privacy_caveat(site.folder):
+        lines.append(f"Files:  {caveat}")
     if account is None:
         lines.append("Budget: no ledger, so no limit")
     else:

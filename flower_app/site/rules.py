@@ -11,7 +11,6 @@ from typing import Any
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from flwr.app import Context
-from flwr.supercore.utils import get_flwr_home
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.consent import Consent
@@ -90,7 +89,8 @@ def log_path(context: Context) -> Path | None:
 
 def state_folder(context: Context) -> Path:
     lasting = os.environ.get(SIMULATED_STATE) if is_simulated(context) else None
-    folder = node_path(context, "state-path") or Path(lasting or get_flwr_home() / "dpqr")
+    flower_home = Path(os.environ.get("FLWR_HOME") or os.path.expanduser("~/.flwr"))
+    folder = node_path(context, "state-path") or Path(lasting or flower_home / "dpqr")
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:

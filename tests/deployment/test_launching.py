@@ -1,7 +1,10 @@
 """What the launched programs are told, and that none outlives its launcher."""
 
+import ast
 import subprocess
 import sys
+from importlib import import_module
+from pathlib import Path
 
 import psutil
 import pytest
@@ -62,3 +65,17 @@ def test_a_killed_launcher_leaves_no_process(tmp_path):
         orphan = psutil.Process(int(launcher.stdout.readline()))
         launcher.kill()
     wait_until(lambda: not alive(orphan))
+
+
+def test_only_one_file_imports_flowers_internal_names():
+    public = ("flwr.app", "flwr.clientapp", "flwr.common", "flwr.serverapp", "flwr.serverapp.strategy")
+    root, users = Path(__file__).parents[2], set()
+    for path in [*root.glob("flower_app/**/*.py"), *root.glob("dpqr_torch/**/*.py"), *root.glob("examples/**/*.py")]:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import) and any(alias.name.startswith("flwr") for alias in node.names):
+                users.add(path.name)  # any name could be reached from there
+            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("flwr"):
+                exported = import_module(node.module).__all__ if node.module in public else []
+                if any(alias.name not in exported for alias in node.names):
+                    users.add(path.name)
+    assert users == {"internals.py"}

@@ -23,6 +23,7 @@ from flwr.common.serde import message_to_proto
 from flwr.proto.fleet_pb2 import PushMessagesRequest
 from flwr.supercore.inflatable.inflatable_object import get_object_tree
 from flwr.supercore.task_identity import TaskIdentity
+from flwr.supernode.fleet_http_client import FleetHttpClient
 
 from dpqr_torch import load
 from dpqr_torch.cli import main
@@ -35,6 +36,7 @@ from flower_app.coordinator.study import Study
 from flower_app.enrolment import write_node_key
 from flower_app.launch.processes import Processes, free_port
 from flower_app.signatures import signer
+from flower_app.site.knocking import knock
 
 pytestmark = pytest.mark.deployment
 
@@ -209,7 +211,7 @@ def test_the_public_port_refuses_control_requests_and_unknown_keys(trial, tmp_pa
         assert client.post(internals.PULL_PATH, content=iter([b"no length"])).status_code == 413
 
     write_node_key(tmp_path / "key")
-    assert "not enrolled" in internals.knock(invitation.address, link.certificate, tmp_path / "key")
+    assert "not enrolled" in knock(invitation, tmp_path / "key")
     stranger = Processes(tmp_path)
     command = ["flower-supernode", "--superlink", invitation.address, "--isolation", "process", "--port"]
     command += [str(free_port()), "--root-certificates", str(trial.study.certificate)]
@@ -231,9 +233,7 @@ def test_the_public_port_takes_only_a_sites_own_replies(trial, monkeypatch):
     tasks = internals.Tasks(link.address, trial.study.secret.read_bytes(), link.certificate)
     with (
         tasks.grid(link.submit({"pyproject.toml": internals.project_file({}).encode()}), [], unsigned),
-        internals.FleetHttpClient.from_server_address(
-            trial.study.invitation.address, False, link.certificate, proof
-        ) as fleet,
+        FleetHttpClient.from_server_address(trial.study.invitation.address, False, link.certificate, proof) as fleet,
     ):
         for sender, receiver, answered in [(SUPERLINK_NODE_ID, south, ""), (south, SUPERLINK_NODE_ID, "a request")]:
             message = Message(RecordDict(), receiver, "query")

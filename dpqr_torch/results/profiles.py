@@ -19,8 +19,8 @@ from dpqr_torch.results.intervals import normal_multiple
 from dpqr_torch.results.joint import Joint
 from dpqr_torch.results.result import Result
 from dpqr_torch.schema import Column, layout_of
+from dpqr_torch.schema.values import expanded, term_values
 from dpqr_torch.statistics.rows import Floats
-from dpqr_torch.terms import expanded, term_values
 
 _MOST_POINTS = 5  # of a curve's knots, in a table
 _MOST_CHANGES = 12  # for one column; beyond that, its partners are not varied

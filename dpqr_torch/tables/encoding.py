@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.schema import MOST_TERMS, Code, Column, Layout, Numeric, Person, Response, label, toml_value
+from dpqr_torch.schema.values import expanded, term_values
 from dpqr_torch.sites import folded, listing, matched, repeated
 from dpqr_torch.statistics.rows import Floats
 from dpqr_torch.tables.cells import as_stored, as_text, distinct
@@ -25,7 +26,6 @@ from dpqr_torch.tables.limits import check_memory
 from dpqr_torch.tables.numbers import NumberReader, text_codes
 from dpqr_torch.tables.persons import person_keys
 from dpqr_torch.tables.sheet import Sheet, undeclared
-from dpqr_torch.terms import expanded, term_values
 
 _UNDECLARED = Column()
 _MOST_LISTED = 100  # problems in one error

@@ -6,7 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dpqr_torch.schema import Column, Layout, Term
+from dpqr_torch.schema.layout import Layout
+from dpqr_torch.schema.rules import Column
+from dpqr_torch.schema.terms import Term
 from dpqr_torch.statistics.rows import Floats
 
 

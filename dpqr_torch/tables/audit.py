@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.schema import Column, Weight, label, toml_value
+from dpqr_torch.schema import Column, Layout, Weight, label, toml_value
 from dpqr_torch.sites import Table, absent, counted, matched, repeated
 from dpqr_torch.statistics.rows import Floats, Indices
 from dpqr_torch.tables.cells import distinct
@@ -101,6 +101,7 @@ class Audit:
         if encoder.sheet.guessed_encoding:
             notes.append("Some of its text is not UTF-8, and was read as Windows-1252.")
         own = table.rows(table.info.columns)
+        notes += _censoring(own.y, encoder.layout)
         if own.persons is not None and rows:
             _judge_persons(own.persons, encoder, notes, doubts)
         if own.weights is not None and rows:
@@ -148,6 +149,14 @@ def _judge_weights(weights: Floats, rule: Weight, doubts: list[str], faults: lis
         doubts.append(
             f"{rule.column!r} is above its bound of {rule.max:g} in {counted(above, 'row')}, and will count as that"
         )
+
+
+def _censoring(y: Floats, layout: Layout) -> Iterator[str]:
+    """No quantile can be estimated among the responses at a limit, so say how many they are."""
+    for side, limit in zip(("lower", "upper"), layout.censored, strict=True):
+        if np.isfinite(limit):
+            censored, known = int((y == limit).sum()), int(np.isfinite(y).sum())
+            yield f"The response is censored at its {side} limit in {censored:,} of {counted(known, 'row')}."
 
 
 def _misspelt_ignores(table: Table, encoder: Encoder) -> Iterator[str]:

@@ -22,6 +22,8 @@ _GUIDE = """\
 #   label = "Age in years"     its name in the report
 #   levels = ["no", "yes"]     a category; the first level is the reference
 #   date = "%d/%m/%Y"          a date, which counts days from since = 1970-01-01
+#   knots = [20, 40, 60, 85]   a curve: a natural cubic spline, whose outer knots are its ends
+#   bands = [18.5, 25, 30]     a category, cut at these values
 #   bounds = [0, 100]          values outside are clipped
 #   transform = "log1p"        or "log"
 #   missing = [-1, "?"]        its own missing codes
@@ -41,7 +43,7 @@ interactions = []  # [["a", "b"]] adds the product of each pair in a group
 site_effects = false  # true gives each site an intercept of its own
 """
 _ROLES = {
-    "response": '# transform = "log1p"',
+    "response": '# transform = "log1p"\n# censored = [-inf, 250000]   a value at a limit stands for that or beyond',
     "person": "# max_rows = 5     rows count equally, up to so many for a person; without it each person counts once",
     "weight": "# max = 1000       a public bound on the survey weights; without it one is found privately",
 }

@@ -1,5 +1,6 @@
 """The count of complete rows, for `dpqr check` and for a site's own log."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 from dpqr_torch.cli import main
 from dpqr_torch.tables.audit import check_file
+from dpqr_torch.tables.cache import cached_table
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
@@ -76,3 +78,24 @@ def test_check_doubts_a_file_whose_small_gaps_add_up(capsys):
     pd.DataFrame(np.where(np.eye(5, 4), np.nan, 1), columns=[*"abc", "cost"]).to_csv("a.csv", index=False)
     assert main(["check", "a.csv", "--response", "cost"]) == 0
     assert "only 1 of 5 rows are complete" in capsys.readouterr().out
+
+
+def test_curves_bands_and_censoring_pass_from_a_draft_through_check_to_the_cache(capsys):
+    Path("a.csv").write_text("age,bmi,cost\n30,17,5\n,26,250000\n70,,900000\n95,31,7\n50,22,\n")
+    assert main(["schema", "a.csv", "--response", "cost"]) == 0
+    draft = capsys.readouterr().out
+    hints = {key: re.search(rf"{key} = \[.*?\]", draft)[0] for key in ("knots", "bands", "censored")}
+    for heading, key in (("columns.age", "knots"), ("columns.bmi", "bands"), ("response", "censored")):
+        draft = draft.replace(f"[{heading}]\n", f"[{heading}]\n{hints[key]}\n")
+    Path("s.toml").write_text(draft := draft.replace("# transform", "transform"))
+    assert main(["check", "a.csv", "--schema", "s.toml"]) == 0
+    printed = capsys.readouterr().out
+    expected = ["6 columns for", "2 of 5 rows are complete", "'age' costs 1 row", "upper limit in 2 of 4 rows"]
+    assert all(text in printed for text in expected), printed
+
+    (parsed, digest), (cached, same) = (cached_table("a", Path("a.csv"), "cost", draft, Path()) for _ in range(2))
+    assert (cached.info, same) == (parsed.info, digest)
+    rows = cached.rows(cached.info.columns)
+    np.testing.assert_array_equal(rows.x, parsed.rows(parsed.info.columns).x)
+    np.testing.assert_array_equal(rows.x[:, 3:], [[0, 0, 0], [0, 1, 0], [np.nan] * 3, [0, 0, 1], [1, 0, 0]])
+    np.testing.assert_allclose(np.expm1(rows.y), [5, 250_000, 250_000, 7, np.nan])

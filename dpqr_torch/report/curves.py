@@ -22,8 +22,8 @@ from dpqr_torch.results.result import Result
 from dpqr_torch.results.summary import printable
 from dpqr_torch.schema import Column, layout_of
 
-_PANEL = 4.2, 2.8  # inches
-_LINE = 56  # characters
+_PANEL = 3.7, 2.6  # inches
+_LINE = 48  # characters
 
 
 def curve_plot(result: Result, column: str, quantiles: Sequence[float] | None = None) -> Figure:

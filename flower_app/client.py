@@ -12,7 +12,7 @@ from flwr.clientapp import ClientApp
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.consent import rows_digest
 from dpqr_torch.sites import Table
-from flower_app.messages import CLOSE, WITHDRAW
+from flower_app.messages import ACTIONS
 from flower_app.site.answers import reply
 from flower_app.site.data import Source, source_of
 
@@ -38,14 +38,17 @@ def make_client_app(load: Callable[[Context], tuple[Any, ...]]) -> ClientApp:
             table = as_table(str(name), x, y, schema=schema, persons=persons, weights=weights)
             return table, rows_digest(table)
 
-        return Source(str(name), read, has_persons=persons is not None)
+        def header(schema: str | None) -> list[str]:
+            return [str(column) for column in getattr(x, "columns", ())]
+
+        return Source(str(name), read, header, has_persons=persons is not None)
 
     return _client_app(source)
 
 
 def _client_app(find: Callable[[Context], Source]) -> ClientApp:
     client = ClientApp()
-    for register in (client.query(), client.train(), client.query(WITHDRAW), client.query(CLOSE)):
+    for register in (client.query(), client.train(), *map(client.query, ACTIONS)):
         register(partial(reply, find))
     return client
 

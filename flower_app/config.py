@@ -22,6 +22,7 @@ _PLAIN_KEYS = {
     "bootstrap": "bootstrap",
     "method": "method",
     "scaling": "scaling",
+    "noise": "noise",
     "coefficient-bound": "coefficient_bound",
     "seed": "random_state",
     "schema": "schema",

@@ -1,12 +1,13 @@
-"""The two public files that a study and a site exchange, and the secret keys behind them."""
+"""The public files that a study and a site exchange, and the secret keys behind them."""
 
 from __future__ import annotations
 
 import hashlib
+import json
 import re
 import tomllib
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, astuple, dataclass, fields
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
 from pathlib import Path
@@ -26,6 +27,7 @@ from cryptography.hazmat.primitives.serialization import (
 )
 
 from dpqr_torch.errors import InputError
+from dpqr_torch.sites import folded, listing, repeated
 from dpqr_torch.storage import replacing, write_whole
 from flower_app.launch.processes import LOOPBACK
 
@@ -42,13 +44,11 @@ class _Paper:
 
     @property
     def fingerprint(self) -> str:
-        digest = hashlib.sha256(" ".join(" ".join(map(str, asdict(self).values())).split()).encode()).hexdigest()
-        return "-".join(re.findall("....", digest[:32]))
+        return _fingerprint(" ".join(" ".join(map(str, asdict(self).values())).split()))
 
     def save(self, path: Path) -> None:
-        content = {name.replace("_", "-"): value for name, value in asdict(self).items()}
-        text = tomli_w.dumps({"format": f"dpqr-{self.KIND}", "version": _VERSION, **content}, multiline_strings=True)
-        write_whole(path, text)
+        head = {"format": f"dpqr-{self.KIND}", "version": _VERSION}
+        write_whole(path, tomli_w.dumps({**head, **self._content()}, multiline_strings=True))
 
     @classmethod
     def load(cls, path: Path) -> Self:
@@ -58,11 +58,18 @@ class _Paper:
         if (found := content.get("version")) != _VERSION:
             raise InputError(f"{path} has format version {found!r}, and this dpqr-torch reads version {_VERSION}")
         try:
-            return cls(**{field.name: content[field.name.replace("_", "-")] for field in fields(cls)})
+            return cls._of(content)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         except (AttributeError, KeyError, TypeError, ValueError, UnsupportedAlgorithm):
             raise InputError(f"the {cls.KIND} {path} is damaged") from None
+
+    def _content(self) -> dict[str, Any]:
+        return {name.replace("_", "-"): value for name, value in asdict(self).items()}
+
+    @classmethod
+    def _of(cls, content: dict[str, Any]) -> Self:
+        return cls(**{field.name: content[field.name.replace("_", "-")] for field in fields(cls)})
 
 
 @dataclass(frozen=True)
@@ -107,12 +114,51 @@ class Card(_Paper):
         return key.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo)
 
 
+@dataclass(frozen=True)
+class Cards(_Paper):
+    """The cards of all a study's sites. Sites that compare its fingerprint know that they hold the same keys."""
+
+    KIND = "cards"
+    cards: tuple[Card, ...]
+
+    def __post_init__(self) -> None:
+        if twice := repeated([folded(card.name) for card in self.cards]):
+            raise InputError(f"it has more than one card for site {listing(twice)}")
+
+    @property
+    def fingerprint(self) -> str:
+        return _fingerprint(json.dumps(sorted(astuple(card) for card in self.cards)))
+
+    def _content(self) -> dict[str, Any]:
+        return {"card": [card._content() for card in self.cards]}
+
+    @classmethod
+    def _of(cls, content: dict[str, Any]) -> Self:
+        return cls(tuple(map(Card._of, content["card"])))
+
+
+def card_or_cards(path: Path, invitation: Invitation) -> Card | Cards:
+    """Read one site's card or a study's list of them, made for this invitation."""
+    paper = Cards.load(path) if read_toml(path).get("format") == f"dpqr-{Cards.KIND}" else Card.load(path)
+    for card in paper.cards if isinstance(paper, Cards) else [paper]:
+        _check_study(card, path, invitation)
+    return paper
+
+
 def cards_for(invitation: Invitation, paths: Iterable[Path]) -> list[Card]:
     cards = {path: Card.load(path) for path in paths}
     for path, card in cards.items():
-        if card.study != invitation.fingerprint:
-            raise InputError(f"{path} was made from the invitation of another study")
+        _check_study(card, path, invitation)
     return list(cards.values())
+
+
+def _check_study(card: Card, path: Path, invitation: Invitation) -> None:
+    if card.study != invitation.fingerprint:
+        raise InputError(f"{path} was made from the invitation of another study")
+
+
+def _fingerprint(text: str) -> str:
+    return "-".join(re.findall("....", hashlib.sha256(text.encode()).hexdigest()[:32]))
 
 
 def check_name(name: str) -> None:

@@ -1,6 +1,6 @@
 """Pairwise masks, which hide each site's sums and cancel in the total.
 
-Sums become whole numbers modulo 2^64. Each pair of sites agrees a secret by X25519, and expands it
+Sums are whole numbers modulo 2^64. Each pair of sites agrees a secret by X25519, and expands it
 with HKDF and ChaCha20 into a mask that one adds and the other subtracts. A mask depends on the whole
 request, which holds the run, the round and a nonce that every site draws anew for each attempt.
 Nobody holds a share of a secret, so nothing can take off the masks of a site that drops out.
@@ -9,8 +9,7 @@ Nobody holds a share of a secret, so nothing can take off the masks of a site th
 from __future__ import annotations
 
 import hashlib
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,30 +17,12 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
-from numpy.typing import NDArray
 
-from dpqr_torch.errors import InputError, RunError
-from dpqr_torch.statistics import Statistic
-from dpqr_torch.statistics.grids import grid_named
-from dpqr_torch.statistics.rows import Floats
-
-Words = NDArray[np.uint64]
+from dpqr_torch.errors import InputError
+from dpqr_torch.privacy.fixed_point import Words
 
 FEWEST_SITES = 3
 """Of two sites, each could tell the other's sums from the total."""
-
-MOST_VALUES = 2**25
-"""In one reply, masked or not."""
-
-ROUNDING = 5e-7
-"""The part of a sensitivity that rounding may add to it: half of the gate's margin."""
-
-_RANGE = 2**62  # of the total, in steps, so that it is far from wrapping around
-# Replacing a unit changes one site's rounding, by at most a step in each entry. A release feels the l2
-# norm of those steps, or their plain sum where it adds up the two layers of a column's histogram.
-_MOST_STEPS = max(math.sqrt(MOST_VALUES), 2 * grid_named("fine").cells)
-# A step is below 2 bound (largest site) (sites) / _RANGE, so this many keep all the steps within ROUNDING.
-_MOST_UNITS = int(ROUNDING * _RANGE / (2 * _MOST_STEPS))
 
 
 @dataclass(frozen=True)
@@ -55,52 +36,20 @@ class Party:
 
 @dataclass(frozen=True)
 class Ring:
-    """The sites that mask together, and the number of rows or persons at the largest."""
+    """The sites that mask together."""
 
     parties: tuple[Party, ...]
-    largest: int
 
     def __post_init__(self) -> None:
         if len({party.key for party in self.parties}) < max(len(self.parties), FEWEST_SITES):
             raise InputError(f"masks need at least {FEWEST_SITES} sites, each with a key of its own")
-        if not 0 < self.largest * len(self.parties) <= _MOST_UNITS:
-            raise InputError(
-                f"masks need the largest site's size, times the sites, to be at most {_MOST_UNITS:,}. "
-                "A larger run can only go without them"
-            )
 
-    def check(self, queries: Sequence[Statistic]) -> None:
-        """Refuse statistics whose sums have no scale."""
-        self._steps(queries)
-
-    def fixed_point(self, queries: Sequence[Statistic], sums: Floats) -> Words:
-        """Round one site's sums to steps, and append a zero by which the total is checked."""
-        if not np.isfinite(sums).all():
-            raise FloatingPointError
-        room = self._room  # no true sum is clipped: an empty unit adds nothing, so any other adds at most the bound
-        steps = np.rint(sums / self._steps(queries)).clip(-room, room)
-        return np.append(steps, 0).astype("<i8").view("<u8")
-
-    def total(self, queries: Sequence[Statistic], replies: Sequence[Words]) -> Floats:
-        """Return the sum over all sites, from a masked reply of each."""
-        words = np.zeros_like(replies[0])
-        for reply in replies:
-            words += reply
-        if words[-1]:
-            raise RunError("the sites' masks do not cancel, so nothing was released in this round")
-        return words[:-1].view("<i8") * self._steps(queries)
-
-    @property
-    def _room(self) -> float:
-        return _RANGE / len(self.parties)
-
-    def _steps(self, queries: Sequence[Statistic]) -> Floats:
-        """Return each entry's step: the smallest power of two at which the largest site's sum fits its room."""
-        bounds = [self.largest * min(query.sensitivity.entry, query.sensitivity.l2) for query in queries]
-        if not all(0 < bound < math.inf for bound in bounds):
-            raise InputError("a statistic without a finite sensitivity cannot be masked")
-        steps = [math.ldexp(1, math.frexp(bound / self._room)[1]) for bound in bounds]
-        return np.repeat(steps, [math.prod(query.shape) for query in queries])
+    def check_partners(self, partners: Mapping[str, str]) -> None:
+        """Refuse a ring that is not made of exactly these sites, each with its lasting key if it has one."""
+        if sorted(party.name for party in self.parties) != sorted(partners) or any(
+            partners[party.name] not in ("", party.key) for party in self.parties
+        ):
+            raise InputError("a run cannot change its sites, and the request masks with others than the run has named")
 
 
 class Masker:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import math
 import re
@@ -15,22 +16,24 @@ from flwr.app import ConfigRecord, RecordDict
 from pydantic import TypeAdapter
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.privacy.consent import Terms
+from dpqr_torch.privacy.fixed_point import MOST_VALUES, FixedPoint, Words
+from dpqr_torch.privacy.terms import Terms
 from dpqr_torch.sites import Roster, SiteInfo
 from dpqr_torch.statistics import Statistic, wire
 from dpqr_torch.statistics.grids import grid_named
 from dpqr_torch.statistics.rows import Floats
-from flower_app.masks import MOST_VALUES, Party, Ring, Words
+from flower_app.masks import Party, Ring
 
-PROTOCOL = 3
+PROTOCOL = 4
 """Changes whenever a message or a statistic changes its meaning."""
 
 REFUSED, FAILED = 1001, 1002  # a client's error codes, clear of Flower's own; only a failure is worth a retry
-WITHDRAW, CLOSE = "withdraw", "close"
+CALL, PAY, WITHDRAW, CLOSE = ACTIONS = "call", "pay", "withdraw", "close"
+"""The kinds of query beside the greeting."""
+
 MOST_BYTES = 8 * MOST_VALUES
 """In one field of a message."""
 
-_TERMS, _RING, _NAMES = TypeAdapter(Terms), TypeAdapter(Ring), TypeAdapter(list[str])
 _KEY = re.compile("[0-9a-f]{64}")
 _MOST_ROUNDS, _MOST_PARTS = 2**31, 2**12
 
@@ -40,23 +43,63 @@ class BadReply(Exception):
 
 
 @dataclass(frozen=True)
+class Policy:
+    """A site's answer to the roll call, which depends on no row. `key` is its lasting mask key, or empty."""
+
+    name: str
+    key: str
+    trusts_coordinator: bool
+    gives_site_sums: bool
+    approves_runs: bool
+
+
+@dataclass(frozen=True)
 class Introduction:
     """A site's answer to the greeting. `rho_left` is the most that the run may cost it."""
 
     info: SiteInfo
     rho_left: float
     party: Party
+    shares_noise: bool
+
+
+@dataclass(frozen=True)
+class Part:
+    """As many of a round's queries as one message holds.
+
+    Attributes:
+        scales: If the sites add the noise, the deviation that it must reach for each query.
+        offset: How many of the round's values come before these.
+        largest: The number of units at the largest site, if the answer is in whole steps.
+    """
+
+    queries: list[Statistic]
+    scales: list[float] | None = None
+    offset: int = 0
+    largest: int | None = None
+
+    def fixed_point(self, sites: int) -> FixedPoint | None:
+        return None if self.largest is None else FixedPoint(sites, self.largest, self.queries, self.scales)
 
 
 @dataclass(frozen=True)
 class Request:
-    """One part of a round's questions. `text` is what a resumed run must ask again, and `whole` all that was sent."""
+    """A part as a site reads it. `text` is what a resumed run must ask again, and `whole` all that was sent."""
 
     columns: list[str]
-    queries: list[Statistic]
+    part: Part
     ring: Ring | None
     text: str
     whole: bytes
+
+
+_TERMS, _POLICY, _RING, _NAMES = TypeAdapter(Terms), TypeAdapter(Policy), TypeAdapter(Ring), TypeAdapter(list[str])
+_NUMBERS = TypeAdapter(tuple[list[float] | None, int, int | None])
+
+
+def in_steps(terms: Terms) -> bool:
+    """Say whether a run's answers are whole numbers of steps, and not floats."""
+    return terms.masked or terms.site_noise
 
 
 def greeting(terms: Terms) -> RecordDict:
@@ -77,17 +120,42 @@ def read_terms(content: RecordDict) -> Terms:
         raise InputError("the run's id is malformed")
     if not (0 < terms.round < _MOST_ROUNDS and 0 <= terms.part < _MOST_PARTS):
         raise InputError("the round's number is malformed")
+    if not (terms.epsilon > 0 and 0 < terms.delta < 1):
+        raise InputError("the run's cost is malformed")
     cost = terms.cost
     if cost and terms.private and not (0 < cost.epsilon < math.inf and 0 < cost.rho < math.inf and 0 < cost.delta < 1):
         raise InputError("the run's cost is malformed")
+    if terms.sites < 1 or len(terms.partners) not in (0, terms.sites):
+        raise InputError("the run's list of sites is malformed")
+    if terms.site_noise and not (terms.private and terms.seeded == (terms.seed is not None) and (terms.seed or 0) >= 0):
+        raise InputError("the run's kind of noise is malformed")
     return terms
 
 
-def introduction(terms: Terms, info: SiteInfo, rho_left: float, party: Party) -> RecordDict:
-    return _reply(terms, site=json.dumps({**vars(info), "rho_left": rho_left, "party": astuple(party)}))
+def policy(terms: Terms, own: Policy) -> RecordDict:
+    return _reply(terms, policy=json.dumps(asdict(own)))
 
 
-def read_introduction(content: RecordDict, terms: Terms) -> Introduction:
+def read_policy(content: RecordDict, terms: Terms) -> Policy:
+    try:
+        return _POLICY.validate_json(str(_read_reply(content, terms)["policy"]), strict=True)
+    except (KeyError, ValueError):
+        raise BadReply("sent a malformed reply") from None
+
+
+def introduction(terms: Terms, own: Introduction) -> RecordDict:
+    fields = {"rho_left": own.rho_left, "party": astuple(own.party), "shares_noise": own.shares_noise}
+    return _reply(terms, site=json.dumps({**vars(own.info), **fields}))
+
+
+def waiting(terms: Terms) -> RecordDict:
+    return _reply(terms, waiting=True)
+
+
+def read_introduction(content: RecordDict, terms: Terms) -> Introduction | None:
+    """Return None if the run waits for the site's operator."""
+    if _read_reply(content, terms).get("waiting") is True:
+        return None
     try:
         fields = json.loads(str(_read_reply(content, terms)["site"]))
         columns = tuple(map(str, fields["columns"]))
@@ -96,21 +164,24 @@ def read_introduction(content: RecordDict, terms: Terms) -> Introduction:
             raise ValueError
         if (party := _checked(Party(*map(str, fields["party"])))).name != info.name:  # the others log this name
             raise ValueError
-        return Introduction(info, rho_left, party)
+        return Introduction(info, rho_left, party, fields["shares_noise"] is True)
     except (KeyError, TypeError, ValueError, OverflowError):
         raise BadReply("sent a malformed reply") from None
 
 
-def in_parts(queries: Sequence[Statistic]) -> list[list[Statistic]]:
+def in_parts(queries: Sequence[Statistic], scales: Sequence[float] | None, largest: int | None) -> list[Part]:
     """Divide a round's queries among as few requests as keep each, and its answer, within the limits."""
-    parts: list[list[Statistic]] = []
-    load = math.inf
-    for query in queries:
+    starts, load = [], math.inf
+    for index, query in enumerate(queries):
         more = max(wire.answer_size([query]) / MOST_VALUES, len(wire.encode([query])) / MOST_BYTES)
-        if (load := load + more) > 1:
-            parts.append([])
+        load += more
+        if load > 1:
+            starts.append(index)
             load = more
-        parts[-1].append(query)
+    parts = []
+    for start, end in itertools.pairwise([*starts, len(queries)]):
+        own_scales = None if scales is None else [float(scale) for scale in scales[start:end]]
+        parts.append(Part(list(queries[start:end]), own_scales, wire.answer_size(queries[:start]), largest))
     return parts
 
 
@@ -122,32 +193,49 @@ def check_carried(roster: Roster, site_effects: bool) -> None:
         raise InputError(f"a message holds the effects of {wire.MOST_SITES:,} sites, and there are more")
 
 
-def request(terms: Terms, columns: Sequence[str], queries: Sequence[Statistic], ring: Ring | None = None) -> RecordDict:
+def request(terms: Terms, columns: Sequence[str], part: Part, ring: Ring | None = None) -> RecordDict:
     content = greeting(terms)
     content.config_records["dpqr"].update(
-        columns=json.dumps(columns), queries=wire.encode(queries), ring=json.dumps(ring and asdict(ring))
+        columns=json.dumps(columns),
+        queries=wire.encode(part.queries),
+        numbers=json.dumps([part.scales, part.offset, part.largest]),
+        ring=json.dumps(ring and asdict(ring)),
     )
     return content
 
 
 def read_request(content: RecordDict, terms: Terms) -> Request:
     with _refusing("the request is malformed, or names a statistic that this site does not know"):
-        fields = {name: _field(content, name) for name in ("terms", "columns", "queries", "ring")}
-        columns, queries = _NAMES.validate_json(fields["columns"]), wire.decode(fields["queries"])
-        if not queries:
-            raise ValueError
-        wire.check_lengths(queries, len(columns))
-        if (size := wire.answer_size(queries)) > MOST_VALUES:
-            raise InputError(f"the request is too large: it asks for {size:,} numbers, of at most {MOST_VALUES:,}")
+        fields = {name: _field(content, name) for name in ("terms", "columns", "queries", "numbers", "ring")}
+        columns = _NAMES.validate_json(fields["columns"])
+        part = Part(wire.decode(fields["queries"]), *_NUMBERS.validate_json(fields["numbers"], strict=True))
+        _check_part(part, terms, len(columns))
         ring = _RING.validate_json(fields["ring"], strict=True) if terms.masked else None
-        if ring is not None and len([_checked(party) for party in ring.parties]) != terms.sites:
-            raise ValueError
-    return Request(columns, queries, ring, fields["columns"] + fields["queries"], json.dumps(fields).encode())
+        if ring is not None:
+            for party in ring.parties:
+                _checked(party)
+            ring.check_partners(terms.partners)
+    text = json.dumps([fields["columns"], fields["queries"], fields["numbers"]])
+    return Request(columns, part, ring, text, json.dumps(fields).encode())
+
+
+def _check_part(part: Part, terms: Terms, columns: int) -> None:
+    if not part.queries or (part.largest is not None) != in_steps(terms):
+        raise ValueError
+    if not 0 <= part.offset <= terms.part * MOST_VALUES:
+        raise ValueError
+    if terms.site_noise and len(part.scales or ()) != len(part.queries):
+        raise InputError("the request lacks a noise scale for each of its statistics")
+    if not terms.site_noise and part.scales is not None:
+        raise ValueError
+    wire.check_lengths(part.queries, columns)
+    if (size := wire.answer_size(part.queries)) > MOST_VALUES:
+        raise InputError(f"the request is too large: it asks for {size:,} numbers, of at most {MOST_VALUES:,}")
 
 
 def answer(terms: Terms, values: Floats | Words, rho_left: float = math.inf) -> RecordDict:
     """Flower logs a hash of each record as its id. The salt keeps that from being a function of the sums."""
-    packed = values.astype("<u8" if terms.masked else "<f8").tobytes()
+    packed = values.astype("<u8" if in_steps(terms) else "<f8").tobytes()
     return _reply(terms, sums=packed, rho_left=rho_left, salt=secrets.token_bytes(32))
 
 
@@ -165,7 +253,7 @@ def read_sums(content: RecordDict, terms: Terms, size: int) -> Floats:
 
 
 def read_words(content: RecordDict, terms: Terms, size: int) -> Words:
-    """Read a masked reply, which ends with a check word."""
+    """Read a reply in whole steps, which ends with a check word."""
     return np.frombuffer(_packed(content, terms, size + 1), "<u8")
 
 

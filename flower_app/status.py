@@ -30,7 +30,7 @@ class StatusFile:
     def read(self) -> Status:
         try:
             return Status(**json.loads(Path(self._path).read_text(encoding="utf-8")))
-        except FileNotFoundError:
+        except (FileNotFoundError, PermissionError):  # on Windows, the second while the file is being replaced
             return Status()
 
     def round_done(self, rounds: int) -> None:

@@ -1,6 +1,7 @@
 """`dpqr` on the local engine."""
 
 import errno
+import json
 import re
 import shutil
 from pathlib import Path
@@ -151,6 +152,47 @@ def test_changed_rows_do_not_resume_and_a_restart_pays_again(interrupted, capsys
     assert (rounds, charges()) == ([], 1)
     assert main([*command, "--restart"]) == 0
     assert (rounds[0], charges()) == (0, 2)
+
+
+def test_no_guess_of_a_cell_can_be_checked_against_what_stays_beside_the_ledger(interrupted):
+    """A digest that could be checked would be the same for the same rows."""
+
+    def digests():
+        return [json.loads(path.read_text())["digest"] for path in Path("ledger.runs").glob("run-*.json")]
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    command, _ = interrupted
+    (first,) = digests()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Coordinator, "receive_total", stop)
+        assert main([*command, "--quantile", "0.6"]) == 130
+    assert len({first, *digests()}) == 2
+    assert main([*command, "--restart"]) == main([*command, "--quantile", "0.6"]) == 0
+    assert set(digests()) == {""}
+
+
+@pytest.mark.parametrize(("ledger", "out"), [([], "other.json"), (["--ledger", "ledger"], "elsewhere/result.json")])
+def test_another_out_names_the_interrupted_run_and_pays_nothing(site_files, monkeypatch, capsys, ledger, out):
+    def stop_after_a_release(coordinator, total):
+        receive(coordinator, total)
+        raise KeyboardInterrupt
+
+    for folder in ("first", "elsewhere"):
+        Path(folder).mkdir()
+    LastingLedger(Path("ledger"), 9.0).open()
+    command, receive = ["fit", *site_files, *FIT, *ledger], Coordinator.receive_total
+    first = ["--out", "first/result.json" if ledger else "result.json"]
+    with monkeypatch.context() as patch:
+        patch.setattr(Coordinator, "receive_total", stop_after_a_release)
+        assert main([*command, *first]) == 130
+    assert "The same command" in capsys.readouterr().err
+    assert main([*command, "--out", out]) == 2
+    assert re.search(rf"unfinished as run \w{{8}}, with --out \S*{first[1]}", capsys.readouterr().err)
+    assert main([*command, *first]) == 0
+    assert charges() == (1 if ledger else 0)
+    assert main([*command, "--out", out]) == 0
 
 
 def test_a_result_that_cannot_be_saved_is_not_paid_for_again(interrupted, monkeypatch, capsys):

@@ -25,7 +25,14 @@ CHECKOUT = Path(__file__).parent.parent
 FIT = ["--response", "cost", "--epsilon", "1", "--seed", "5", "--quantile", "0.5,0.8", "--inference", "age,b"]
 FIT += ["--person-column", "id", "--max-rows-per-person", "2", "--weight-column", "w", "--max-weight", "3"]
 FIT += ["--site-effects"]
-NEW_KEYS = {"person-column", "max-rows-per-person", "weight-column", "max-weight", "site-effects"}  # 0.1.0 lacks them
+NEW_KEYS = {
+    "person-column",
+    "max-rows-per-person",
+    "weight-column",
+    "max-weight",
+    "site-effects",
+    "noise",
+}  # 0.1.0 lacks them
 
 
 def watched(arguments, folder, interrupt=None):
@@ -140,7 +147,7 @@ def test_the_run_config_carries_every_setting():
         quantile=(0.1, 0.9), epsilon=np.inf, delta=1e-9, max_nonzero=0, method="paper", scaling="none",
         coefficient_bound=3, paper_options=PaperOptions(kernel="uniform", start=[1, 2]), random_state=2**70,
         schema='ignore = ["id"]\n', max_rows_per_person=4, max_weight=2.5,
-        inference=["a,b", 3], alpha=0.1, contrasts={"c": {"a": 2}}, bootstrap="m-grad",
+        inference=["a,b", 3], alpha=0.1, contrasts={"c": {"a": 2}}, bootstrap="m-grad", noise="sites",
     )  # fmt: skip
     files = SiteFiles((Path("/a b/'x\".csv"),), "y", "site", settings.schema)
     config = to_config(settings, files)

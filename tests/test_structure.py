@@ -46,6 +46,7 @@ def test_only_the_gate_draws_privacy_noise():
         "dpqr_torch/privacy/noise.py",
         "dpqr_torch/privacy/lasting.py",  # a run's name
         "dpqr_torch/privacy/consent.py",  # the secret behind a site's masks
+        "dpqr_torch/engine/resuming.py",  # the key of a digest of rows
         "flower_app/messages.py",  # a salt
         "flower_app/launch/processes.py",  # the secret for taking Flower's tasks
         "dpqr_torch/simulation/designs.py",  # simulated data

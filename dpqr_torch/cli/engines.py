@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import argparse
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from dpqr_torch.engine.commands import Command
 from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.engine.local import run_local
 from dpqr_torch.engine.record import Record
 from dpqr_torch.engine.resuming import KeptRun
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.lasting import Cost, LastingLedger, new_run_id
+from dpqr_torch.privacy.site_noise import noise_multiple
 from dpqr_torch.results.result import Result
 from dpqr_torch.settings import Settings, check_number
 from dpqr_torch.sites import Roster, Table
@@ -30,17 +34,23 @@ def run_engine(
     tables: Sequence[Table],
     files: SiteFiles | None = None,
     kept: KeptRun | None = None,
+    command: Command | None = None,
 ) -> Result:
     """Fit `tables`, resumably if `kept`. Flower's clients read them again from `files`, or else draw the demo's."""
     timeout = check_number("timeout", flags.timeout)
     if flags.engine == "flower" and find_spec("ray") is None:
         raise InputError("Flower's Simulation Engine needs Ray, which is not installed. Use --engine local")
     # For Flower too: this finds bad input before the engine takes its time to start.
-    coordinator = Coordinator(settings, Roster.of([table.info for table in tables]))
+    roster = Roster.of([table.info for table in tables])
+    if settings.noise == "sites" and math.isfinite(settings.epsilon) and flags.engine == "flower" and flags.no_mask:
+        roster = replace(roster, noise_multiple=noise_multiple([False] * len(tables)))
+    coordinator = Coordinator(settings, roster)
     finish: Callable[[Callable[[int], object]], Result]
     if kept is not None:
         resumed = kept.has_spent()
         finish = kept.begin(coordinator, tables)
+        if command is not None:
+            command.save(kept.note)
         if resumed:
             _CONSOLE().print(f"Resuming run {Record(kept.record).run[:8]}, which is not charged again.")
     else:
@@ -61,7 +71,7 @@ def run_study(flags: argparse.Namespace, settings: Settings) -> Result:
     from flower_app.coordinator.fitting import Fit
     from flower_app.coordinator.study import Study
 
-    fit = Fit(Study(flags.study), settings, flags.response, not flags.no_mask, flags.out)
+    fit = Fit(Study(flags.study), settings, flags.response, not flags.no_mask, flags.out, flags.noise, flags.sites)
     timeout = check_number("timeout", flags.timeout)
     return _with_progress(partial(fit.run, timeout, flags.restart, _CONSOLE().print), None)
 

@@ -29,3 +29,10 @@ def add_step(steps: Any, name: str, run: Callable[[argparse.Namespace], None], t
 
 def say(news: str) -> None:
     print(news, flush=True)
+
+
+def warn_if_exposed(folder: Path) -> None:
+    from dpqr_torch.storage import privacy_caveat
+
+    if caveat := privacy_caveat(folder):
+        say(caveat)

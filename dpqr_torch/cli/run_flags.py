@@ -14,7 +14,18 @@ def add_run_flags(parser: argparse.ArgumentParser, engine: str) -> None:
         default=engine,
         help=f"one process, or Flower's Simulation Engine (default {engine})",
     )
-    add("--timeout", type=float, default=600.0, metavar="SECONDS", help="Flower's wait for a site (default 600)")
+    add(
+        "--noise",
+        choices=("coordinator", "sites"),
+        help="who adds the noise (default: the coordinator, unless a study's site requires that the sites do)",
+    )
+    add(
+        "--timeout",
+        type=float,
+        default=600.0,
+        metavar="SECONDS",
+        help="the wait for a site or its approval (default 600)",
+    )
     add("--no-mask", action="store_true", help="let Flower's server see each site's sums, and not only their total")
     add = parser.add_argument_group("a budget that lasts across runs").add_argument
     add("--ledger", type=Path, metavar="FILE", help="charge the run to this file, and refuse it if it passes the total")

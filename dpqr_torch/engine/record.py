@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -25,7 +24,7 @@ from dpqr_torch.privacy.lasting import Cost, new_run_id
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster, listing
 from dpqr_torch.statistics import wire
-from dpqr_torch.storage import check_writable, parse_stored, write_stored
+from dpqr_torch.storage import check_writable, flush_to_disk, parse_stored, write_stored
 from dpqr_torch.version import __version__
 
 _KIND, _VERSION = "record", 1
@@ -36,7 +35,7 @@ class Record:
     """A run as far as it has come. A record of any release opens, and only its own release resumes it.
 
     Attributes:
-        about: The settings and the sites, or None until the run begins.
+        about: The settings and the sites, or None until the run begins. Before that, a file holds its id alone.
         cost: The run's epsilon, delta, rho and unit. Release 0.1.0 did not keep them.
         steps: For each round that was begun and for the end, the queries' digest and the releases before it.
     """
@@ -65,15 +64,32 @@ class Record:
         except (KeyError, TypeError):
             raise InputError(f"the record {self.path} is damaged") from None
 
+    def reserve(self) -> None:
+        """Keep the id of a run that has not begun, so that an approval for it outlasts this process."""
+        if self.about is None:
+            write_stored(self.path, _KIND, _VERSION, {"run": self.run, "about": None})
+
     def begin(self, settings: Settings, roster: Roster, cost: Cost) -> None:
         """Start the file, or check that it is the record of this very run."""
-        about = _plain({**asdict(settings), **asdict(roster), "response": self._response, MADE_BY: __version__})
-        about["seed"] = about.pop("random_state") is not None  # the seed would let a reader remove the noise
+        about = {**self._about(settings), **_plain(asdict(roster))}
         if self.about is None:
             self.about, self.cost = about, _plain(asdict(cost))
             write_stored(self.path, _KIND, _VERSION, {"run": self.run, "about": about, "cost": self.cost})
             self._size = self.path.stat().st_size
-        if changed := [name for name in about | self.about if about.get(name) != self.about.get(name)]:
+        self._check({**dict.fromkeys(self.about), **about})
+
+    def check(self, settings: Settings, sites: Collection[str]) -> None:
+        """Check as much as is known before the sites are greeted."""
+        if self.about is not None:
+            self._check({**self._about(settings), "sites": {name: self.roster.sites.get(name) for name in sites}})
+
+    def _about(self, settings: Settings) -> dict[str, Any]:
+        about = _plain({**asdict(settings), "response": self._response, MADE_BY: __version__})
+        about["seed"] = about.pop("random_state") is not None  # the seed would let a reader remove the noise
+        return about
+
+    def _check(self, about: dict[str, Any]) -> None:
+        if changed := [name for name, value in about.items() if value != (self.about or {}).get(name)]:
             raise InputError(
                 f"{self.path} is the record of a run that differs in {listing(changed)}. "
                 "Resume that run as it was, or name a new record"
@@ -107,8 +123,7 @@ class Record:
                 file.truncate(self._size)  # a crash may have left part of a line, which nobody has seen
                 file.seek(self._size)
                 file.write(json.dumps(entry).encode() + b"\n")
-                file.flush()
-                os.fsync(file.fileno())
+                flush_to_disk(file)
                 self._size = file.tell()
         except OSError as error:
             raise RunError(f"cannot write {self.path}: {error.strerror}") from None
@@ -122,7 +137,8 @@ class Record:
         first, *lines = text[: self._size].splitlines() or [b""]
         head = parse_stored(first, self.path, _KIND, _VERSION)
         try:
-            self.run, self.about, self.cost = str(head["run"]), dict(head["about"]), head.get("cost")
+            self.run, self.cost = str(head["run"]), head.get("cost")
+            self.about = None if head["about"] is None else dict(head["about"])
             for entry in map(json.loads, lines):
                 if "queries" in entry:
                     self.steps.append((entry["queries"], len(self.releases)))

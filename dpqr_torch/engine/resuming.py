@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
-import json
+import hmac
+import secrets
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -16,17 +16,18 @@ from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.engine.local import run_local
 from dpqr_torch.engine.record import Record, RecordedCoordinator, history, open_record
 from dpqr_torch.errors import InputError
-from dpqr_torch.privacy.consent import HANDSHAKE_ROUND, Consent, Terms, rows_digest
+from dpqr_torch.privacy.consent import Consent, rows_digest
 from dpqr_torch.privacy.lasting import Cost, LastingLedger
+from dpqr_torch.privacy.progress import give_up
+from dpqr_torch.privacy.terms import HANDSHAKE_ROUND, Terms
 from dpqr_torch.results.result import Result
 from dpqr_torch.sites import Table
+from dpqr_torch.storage import write_whole
 
 RESTART = "--restart gives it up and starts a new run, at a new charge"
-
-
-def command_key(*parts: object) -> str:
-    """Name a command by all that it was given."""
-    return hashlib.sha256(json.dumps(parts, default=repr).encode()).hexdigest()[:16]
+HOW_TO_RESUME = "The same command, with the same --out and without --restart, resumes this run and pays only once."
+RECORD = "record"
+"""The name of the record in a run's folder."""
 
 
 @contextmanager
@@ -63,17 +64,28 @@ class KeptRun:
 
     @property
     def record(self) -> Path:
-        return self.folder / "record"
+        return self.folder / RECORD
 
     @property
     def state(self) -> Path:
         """Where the sites note how far the run has come. That stays with the ledger if the record is copied."""
         return self.folder if self.ledger is None else self.ledger.path.with_name(f"{self.ledger.path.name}.runs")
 
+    @property
+    def note(self) -> Path:
+        """Where the run's `Command` is."""
+        return self.state / f"command{self.folder.name}.json"
+
+    def notes_nearby(self) -> list[Path]:
+        """Return the notes of the ledger's runs, or without one, of those beside this run and in the current folder."""
+        if self.ledger is not None:
+            return sorted(self.state.glob("command*.json"))
+        return [note for place in (self.folder.parent, Path()) for note in sorted(place.glob(".dpqr-*/command*.json"))]
+
     def begin(self, fresh: Coordinator, tables: Sequence[Table]) -> Callable[[Callable[[int], object]], Result]:
         """Start the record or check the rows against it, and charge once. Return what finishes the run locally."""
         settings, roster, cost = fresh.settings, fresh.roster, Cost.of(fresh.gate.ledger, fresh.settings.schema)
-        consent, digest = Consent("", self.state, ledger=self.ledger), command_key(*map(rows_digest, tables))
+        consent, digest = Consent("", self.state), self._digest(tables)
         with open_record(self.record, self.response) as record:
             if self.ledger is not None:
                 (account := self.ledger.read()).check_unit(cost.unit)
@@ -107,6 +119,19 @@ class KeptRun:
 
         return finish
 
+    def end(self) -> None:
+        """Close the run wherever it is still open, and remove its record."""
+        with suppress(InputError):  # a damaged record names no run
+            if self.record.exists() and self.state.is_dir():
+                give_up(self.state, Record(self.record).run)
+        self.record.unlink(missing_ok=True)
+
+    def _digest(self, tables: Sequence[Table]) -> str:
+        """The state can outlast the run's folder. Without the key in that, no guess of a cell can be checked."""
+        if not (key := self.folder / "rows.key").exists():
+            write_whole(key, secrets.token_hex(32), private=True)
+        return hmac.new(key.read_bytes(), " ".join(map(rows_digest, tables)).encode(), "sha256").hexdigest()
+
     def has_spent(self) -> bool:
         """Say whether there is a release or a charge, which starting again would repeat."""
         try:
@@ -121,11 +146,11 @@ def kept_run(run: KeptRun, restart: bool) -> Iterator[None]:
     """Hold the run's folder. It goes when the block ends well, or when the run has spent nothing."""
     with holding(run.folder, "the same fit is already running"):
         if restart:
-            run.record.unlink(missing_ok=True)
+            run.end()
         try:
             yield
-            run.record.unlink()
+            run.end()
         finally:
             if not (run.record.exists() and run.has_spent()):
-                with suppress(OSError):
-                    shutil.rmtree(run.folder)
+                run.note.unlink(missing_ok=True)
+                shutil.rmtree(run.folder, ignore_errors=True)  # on Windows the open lock stays

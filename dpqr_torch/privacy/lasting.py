@@ -65,7 +65,10 @@ class Cost:
 
 @dataclass(frozen=True, kw_only=True)
 class Charge(Cost):
+    """`payer` tells apart the sites that share a ledger, so that one's payment never covers another's answers."""
+
     time: str
+    payer: str = ""
 
 
 @dataclass
@@ -125,7 +128,8 @@ class LastingLedger:
             account = Account(check_number("epsilon", fields["epsilon"]), check_number("delta", fields["delta"], 1))
             for run, charge in fields["runs"].items():
                 costs = {name: check_number(name, charge[name]) for name in ("epsilon", "delta", "rho")}
-                account.runs[run] = Charge(**costs, unit=str(charge.get("unit", "row")), time=str(charge["time"]))
+                unit, payer = str(charge.get("unit", "row")), str(charge.get("payer", ""))
+                account.runs[run] = Charge(**costs, unit=unit, time=str(charge["time"]), payer=payer)
         except (AttributeError, KeyError, TypeError, ValueError):
             raise InputError(f"the ledger {self.path} is damaged") from None
         if self._epsilon not in (None, account.epsilon) or self._delta not in (None, account.delta):
@@ -143,21 +147,25 @@ class LastingLedger:
                 pass
         return self.read()
 
-    def charge(self, run: str, cost: Cost) -> None:
-        """Enter a run, or refuse it. A run that is entered already pays nothing more."""
-        if (paid := self.read().runs.get(run)) is not None and (paid.rho, paid.unit) == (cost.rho, cost.unit):
+    def charge(self, run: str, cost: Cost, payer: str = "") -> None:
+        """Enter a run, or refuse it. A run that this payer has entered already pays nothing more."""
+        paid = self.read().runs.get(run)
+        if paid is not None and (paid.rho, paid.unit, paid.payer) == (cost.rho, cost.unit, payer):
             return
         with self._changing() as account:
             account.check_unit(cost.unit)
-            if run in account.runs and account.runs[run].rho != cost.rho:
-                raise InputError(f"this run is in {self.path} with another cost")
+            if (paid := account.runs.get(run)) is not None and (paid.rho, paid.payer) != (cost.rho, payer):
+                raise InputError(f"this run is in {self.path} with another cost, or for another site")
             cost.check_within(account.rho_left(without=run), f"the total of {self.path}")
-            account.runs[run] = Charge(**asdict(cost), time=datetime.now(UTC).isoformat(timespec="seconds"))
+            now = datetime.now(UTC).isoformat(timespec="seconds")
+            account.runs[run] = Charge(**asdict(cost), time=now, payer=payer)
 
-    def refund(self, run: str) -> None:
-        """Take out a run that has released nothing."""
+    def refund(self, run: str, payer: str = "") -> bool:
+        """Take out a run that has released nothing. Say whether this payer had entered it."""
         with self._changing() as account:
-            account.runs.pop(run, None)
+            if entered := run in account.runs and account.runs[run].payer == payer:
+                del account.runs[run]
+        return entered
 
     def _check_one_name(self) -> None:
         """A change replaces the file under one name, so each hard link would go on as a ledger of its own."""

@@ -1,7 +1,8 @@
 """A study of three sites, set up by the commands of docs/deployment.md, all on this machine.
 
-Each site has its own file, keys and lasting ledger. They fit the 0.75 quantile of a simulated cost,
-with confidence intervals. Everything lives in a temporary folder, and is stopped and removed at the end.
+Each site has its own file, keys and lasting ledger, and adds its share of the noise. They fit the 0.75
+quantile of a simulated cost, with confidence intervals. Everything lives in a temporary folder, and is
+stopped and removed at the end.
 """
 
 import signal
@@ -56,6 +57,7 @@ def main() -> None:
         dpqr("study add study " + " ".join(f"{site}/card.toml" for site in SITES))
         dpqr("study serve study", wait=False)
         for site in SITES:
+            dpqr(f"site trust {site} study/cards.toml")
             dpqr(f"site run {site}", wait=False)
 
         dpqr("fit --study study --response cost --quantile 0.75 --epsilon 1 --inference selected")

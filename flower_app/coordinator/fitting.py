@@ -8,7 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -16,14 +16,16 @@ import httpx
 from filelock import FileLock
 from flwr.serverapp import Grid
 
-from dpqr_torch.engine.resuming import RESTART, command_key, holding, is_held
+from dpqr_torch.engine.commands import Command, command_key, given
+from dpqr_torch.engine.record import open_record
+from dpqr_torch.engine.resuming import HOW_TO_RESUME, RECORD, RESTART, holding, is_held
 from dpqr_torch.errors import InputError, RunError
 from dpqr_torch.estimator import PrivateQuantileRegressor
 from dpqr_torch.results.result import Result
 from dpqr_torch.settings import Settings
-from dpqr_torch.sites import listing
-from dpqr_torch.storage import write_whole
-from flower_app.coordinator.overview import RECORD, RESULT, known_budgets
+from dpqr_torch.sites import absent, listing, matched, repeated
+from dpqr_torch.storage import move, write_whole
+from flower_app.coordinator.overview import RESULT, known_budgets
 from flower_app.coordinator.strategy import DPQRStrategy
 from flower_app.coordinator.study import Study
 from flower_app.enrolment import Card
@@ -33,62 +35,105 @@ from flower_app.launch.proxies import spare_loopback_from_proxies
 from flower_app.signatures import signer
 
 _SERVE_SECONDS = 5  # allowed for a `dpqr study serve` that was started at the same moment
+_COMMAND = "command.json"
 
 
 @dataclass(frozen=True)
 class Fit:
-    """One command. Its run lives in a folder of the study that is named after all of these."""
+    """One command. Its run lives in a folder of the study that is named after all of these.
+
+    `noise` and `sites` are None unless the command names them. The sites' rules then decide who adds
+    the noise, and a new run is at all the enrolled sites.
+    """
 
     study: Study
     settings: Settings
     response: str
     mask: bool
     out: Path
+    noise: str | None = None
+    sites: Sequence[str] | None = None
 
     def run(
         self, timeout: float, restart: bool, say: Callable[[str], object], on_round: Callable[[int], object]
     ) -> Result:
-        cards = list(self.study.cards().values())
-        if not cards:
+        enrolled = {card.name: card for card in self.study.cards().values()}
+        if not enrolled:
             raise InputError("the study has no sites. `dpqr study add` enrols them")
-        folder = self.study.runs / command_key(asdict(self.settings), self.response, self.mask, str(self.out.resolve()))
+        sites, out = self._chosen(list(enrolled)), str(self.out.resolve())
+        asked = given(self.settings, noise=self.noise, sites=self.sites and sites), self.response, self.mask
+        folder = self.study.runs / command_key(*asked, out)
+        command = Command(command_key(*asked), out, str(folder), sites)
+        if not (restart or (folder / RECORD).exists() or (folder / RESULT).exists()):
+            command.check_no_twin(self.study.runs.glob(f"*/{_COMMAND}"))
         with holding(folder, "the same fit is already running"):
             if restart and (folder / RECORD).exists():
                 _set_aside(folder)
             if (folder / RESULT).exists():
-                say("This fit has been run before, so its result is given again at no cost. --restart runs it anew.")
-                return Result.load(folder / RESULT)
-            link = self._wait_for(cards, timeout, say)
+                return _earlier_result(folder, sites, say)
             if resuming := (folder / RECORD).exists():
-                say("Resuming this command's unfinished run, which is not charged again.")
+                command = replace(command, sites=_own_sites(folder, list(enrolled)) or sites)
+                say(
+                    f"Resuming this command's unfinished run at site {listing(command.sites)}. It is charged only once."
+                )
             try:
-                with _warnings_to(say), self._grid(link, cards) as grid:
-                    self._drive(grid, [card.name for card in cards], folder, timeout, on_round)
+                self._fit(command, [enrolled[name] for name in command.sites], timeout, say, on_round)
             except InputError as error:
                 if resuming:
                     raise InputError(f"the unfinished run cannot resume: {error}. {RESTART}") from None
                 raise
-            except (RunError, httpx.HTTPError) as error:
-                cause = error if isinstance(error, RunError) else "the study's server has stopped"
-                raise RunError(f"{cause}. The same command resumes the run") from None
+            except KeyboardInterrupt:
+                if (folder / RECORD).exists():
+                    say(HOW_TO_RESUME)
+                raise
             return Result.load(folder / RESULT)
 
-    def _drive(
-        self, grid: Grid, sites: Sequence[str], folder: Path, timeout: float, on_round: Callable[[int], object]
+    def _chosen(self, enrolled: Sequence[str]) -> list[str]:
+        if self.sites is None:
+            return sorted(enrolled)
+        if twice := repeated(self.sites):
+            raise InputError(f"--sites names {listing(twice)} twice")
+        found = matched(self.sites, enrolled)
+        if unknown := absent(self.sites, list(found)):
+            raise InputError(f"--sites names {listing(unknown)}, and the study's sites are {listing(enrolled)}")
+        return sorted(found.values())
+
+    def _fit(
+        self,
+        command: Command,
+        cards: Sequence[Card],
+        timeout: float,
+        say: Callable[[str], object],
+        on_round: Callable[[int], object],
     ) -> None:
+        folder, link = Path(command.folder), self._wait_for(cards, timeout, say)
+        command.save(folder / _COMMAND)
+
         def round_done(number: int) -> None:
             self._note_budgets(strategy)
             on_round(number)
 
         estimator = PrivateQuantileRegressor(**vars(self.settings))
         strategy = DPQRStrategy(
-            estimator, sites=sites, record=folder / RECORD, on_round=round_done, mask=self.mask, response=self.response
+            estimator,
+            sites=command.sites,
+            record=folder / RECORD,
+            on_round=round_done,
+            mask=self.mask,
+            response=self.response,
+            follow_sites=self.noise is None,
+            on_wait=say,
         )
         try:
-            strategy.start(grid, timeout=timeout)
+            with _warnings_to(say), self._grid(link, cards) as grid:
+                strategy.start(grid, timeout=timeout)
+                estimator.save(folder / RESULT)
+        except (RunError, httpx.HTTPError) as error:
+            cause = error if isinstance(error, RunError) else "the study's server has stopped"
+            raise RunError(f"{cause}. The same command resumes the run") from None
         finally:
             self._note_budgets(strategy)
-        estimator.save(folder / RESULT)
+        replace(command, finished=_time(datetime.now(UTC))).save(folder / _COMMAND)
 
     @contextmanager
     def _grid(self, link: Link, cards: Sequence[Card]) -> Iterator[Grid]:
@@ -121,7 +166,7 @@ class Fit:
             time.sleep(POLL_SECONDS)
 
     def _note_budgets(self, strategy: DPQRStrategy) -> None:
-        now = datetime.now(UTC).isoformat(timespec="seconds")
+        now = _time(datetime.now(UTC))
         news = {name: {"rho": rho, "unit": strategy.unit, "time": now} for name, rho in strategy.rho_left.items()}
         write_whole(self.study.budgets, json.dumps({**known_budgets(self.study), **news}), private=True)
 
@@ -142,9 +187,43 @@ def _warnings_to(say: Callable[[str], object]) -> Iterator[None]:
         logger.handlers = usual
 
 
+def _time(moment: datetime) -> str:
+    return moment.isoformat(timespec="seconds")
+
+
+def _earlier_result(folder: Path, sites: Sequence[str], say: Callable[[str], object]) -> Result:
+    """Return a finished run's result, and say when and where it was fitted. A new run would be at these `sites`."""
+    result, command = Result.load(folder / RESULT), Command.load(folder / _COMMAND)
+    if command is not None and command.finished:
+        when = command.finished
+    else:  # release 0.2.0 kept no note
+        when = _time(datetime.fromtimestamp((folder / RESULT).stat().st_mtime, UTC))
+    then = list(result.roster.sites)
+    say(f"This fit was run on {when} at site {listing(then)}, on their files as they were then.")
+    say("Its result is given again at no cost. --restart runs it anew, at a new charge.")
+    if sorted(then) != sorted(sites):
+        say(f"Warning: the study's sites have changed since. They are now {listing(sites)}.")
+    return result
+
+
+def _own_sites(folder: Path, enrolled: Sequence[str]) -> list[str]:
+    """Return the sites of an unfinished run, whoever has been enrolled since."""
+    try:
+        with open_record(folder / RECORD) as record:
+            if record.about is not None:
+                sites = list(record.roster.sites)
+            else:  # it has only been put to the operators
+                sites = command.sites if (command := Command.load(folder / _COMMAND)) else []
+        if gone := absent(sites, enrolled):
+            raise InputError(f"site {listing(gone)} is no longer enrolled")
+    except InputError as error:
+        raise InputError(f"the unfinished run cannot resume: {error}. {RESTART}") from None
+    return sites
+
+
 def _set_aside(folder: Path) -> None:
     """Keep a run's files in another folder, and so free the command's for a new run."""
     aside = Path(tempfile.mkdtemp(prefix=f"{folder.name}-", dir=folder.parent))
     for name in (RESULT, RECORD):
         with suppress(FileNotFoundError):
-            (folder / name).rename(aside / name)
+            move(folder / name, aside / name)

@@ -11,15 +11,18 @@ from typing import Any
 import httpx
 
 from dpqr_torch.engine.record import Record
-from dpqr_torch.engine.resuming import is_held
+from dpqr_torch.engine.resuming import RECORD, is_held
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.lasting import DEFAULT_DELTA, epsilon_left
+from dpqr_torch.privacy.terms import response_of
 from dpqr_torch.results.summary import text_table
+from dpqr_torch.sites import listing
 from flower_app.coordinator.study import Study
 from flower_app.internals import Link
 from flower_app.launch.proxies import spare_loopback_from_proxies
 
-RECORD, RESULT = "record", "result.json"
+RESULT = "result.json"
+_RUN_HEADINGS = ["run", "state", "round", "response", "epsilon", "noise", "sites", "folder"]
 
 
 def describe(study: Study) -> str:
@@ -35,14 +38,14 @@ def describe(study: Study) -> str:
     ]
     records = sorted(study.runs.glob(f"*/{RECORD}"), key=lambda path: path.stat().st_mtime)
     runs = [_run(path) for path in records]
+    served = "is not being served" if online is None else "is being served"
     return "\n\n".join(
         [
-            f"The study at {invitation.address} is {'not ' * (online is None)}being served.\n"
-            f"Its fingerprint is {invitation.fingerprint}.",
+            f"The study at {invitation.address} {served}.\nIts fingerprint is {invitation.fingerprint}.",
             text_table(["site", "state", "epsilon left", "for each", "as of"], sites)
             if sites
             else "No site is enrolled.",
-            text_table(["run", "state", "round", "response", "epsilon", "folder"], runs) if runs else "No run yet.",
+            text_table(_RUN_HEADINGS, runs) if runs else "No run yet.",
         ]
     )
 
@@ -63,11 +66,24 @@ def _left(budget: dict[str, Any] | None) -> list[str]:
 
 
 def _run(path: Path) -> list[str]:
-    folder = path.parent
+    cells = dict.fromkeys(_RUN_HEADINGS, "") | {"folder": f"runs/{path.parent.name}"}
     try:
         record = Record(path)
+        cells |= {"run": record.run[:8], "state": _state(record), "round": str(len(record.steps))}
+        if (about := record.about) is not None:
+            cells["response"] = response_of(about.get("response", ""), about.get("schema"))
+            cells["epsilon"] = f"{float((record.cost or about)['epsilon']):g}"
+            cells["noise"] = about.get("noise", "coordinator")
+            cells["sites"] = listing(list(record.roster.sites), most=4)
     except InputError:
-        return ["", "damaged", "", "", "", f"runs/{folder.name}"]
-    state = "finished" if (folder / RESULT).exists() else "running" if is_held(folder) else "unfinished"
-    response, epsilon = (record.about or {}).get("response"), float((record.cost or {}).get("epsilon", "nan"))
-    return [record.run[:8], state, str(len(record.steps)), str(response), f"{epsilon:g}", f"runs/{folder.name}"]
+        cells["state"] = "damaged"
+    return list(cells.values())
+
+
+def _state(record: Record) -> str:
+    folder = record.path.parent
+    if (folder / RESULT).exists():
+        return "finished"
+    if record.about is None:
+        return "awaits approval" if is_held(folder) else "not begun"
+    return "running" if is_held(folder) else "unfinished"

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import getpass
 import os
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext, suppress
-from dataclasses import asdict, replace
+from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from logging import INFO, WARNING
 from pathlib import Path
@@ -23,16 +22,18 @@ from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.engine.record import Record, RecordedCoordinator, history, open_record
 from dpqr_torch.errors import InputError, RunError
 from dpqr_torch.estimator import PrivateQuantileRegressor, adopt, settings_of
-from dpqr_torch.privacy.consent import HANDSHAKE_ROUND, Terms
+from dpqr_torch.privacy.fixed_point import Words
 from dpqr_torch.privacy.lasting import Cost, new_run_id
-from dpqr_torch.schema import layout_of
-from dpqr_torch.settings import Settings, check_number, check_whole
+from dpqr_torch.privacy.terms import HANDSHAKE_ROUND, Terms
+from dpqr_torch.settings import check_number, check_whole
 from dpqr_torch.sites import absent, listing, repeated
-from dpqr_torch.statistics import Statistic, wire
+from dpqr_torch.statistics import wire
+from dpqr_torch.statistics.rows import Floats
 from flower_app import messages
+from flower_app.coordinator import handshake, proposal
 from flower_app.coordinator.courier import Courier, Refusal, check_arrived
-from flower_app.coordinator.handshake import close_run, shake_hands, wait_for_nodes
-from flower_app.masks import FEWEST_SITES, Ring
+from flower_app.coordinator.handshake import Attendance
+from flower_app.messages import Part, Policy
 
 
 class DPQRStrategy(Strategy):
@@ -50,6 +51,8 @@ class DPQRStrategy(Strategy):
         on_round: Called with the number of each finished round.
         mask: Whether three or more sites hide their sums, so that only the total can be read.
         response: The response's name, for the result and for the record, which then resumes with no other.
+        follow_sites: Use the sites' noise if any site requires it, whatever the estimator's `noise` is.
+        on_wait: Called with a sentence that names the sites whose approval is awaited. By default it is logged.
 
     Attributes:
         rho_left: By site, what its lasting ledger had left at its latest answer, in zCDP.
@@ -66,6 +69,8 @@ class DPQRStrategy(Strategy):
         on_round: Callable[[int], object] | None = None,
         mask: bool = True,
         response: str = "",
+        follow_sites: bool = False,
+        on_wait: Callable[[str], object] | None = None,
     ) -> None:
         self.estimator = estimator
         self._settings = settings_of(estimator)
@@ -78,13 +83,14 @@ class DPQRStrategy(Strategy):
         if not isinstance(mask, bool):
             raise InputError(f"mask must be true or false, not {mask!r}")
         self._on_round, self._mask, self._response = on_round, mask, response
+        self._follow_sites, self._on_wait = follow_sites, on_wait or partial(log, INFO, "%s")
         self.rho_left: dict[str, float] = {}
         self.unit = ""
-        self._parts: list[list[Statistic]] = []
-        self._ring: Ring | None = None
+        self._parts: list[Part] = []
         self._names: dict[int, str] = {}
         self._coordinator: Coordinator | None = None
         self._terms: Terms
+        self._present: Attendance
 
     def start(
         self,
@@ -100,7 +106,7 @@ class DPQRStrategy(Strategy):
 
         The protocol sets its own start and number of rounds, and sites report no metrics, so the
         arguments for those have no effect. `evaluate_fn` is called once, on the final arrays.
-        `timeout` is the seconds that a site gets each time it is asked.
+        `timeout` is the seconds that a site gets each time it is asked, and that an operator gets to approve.
         """
         self.summary()
         courier, result = Courier(grid, check_number("timeout", timeout), self._retries), Result()
@@ -116,8 +122,8 @@ class DPQRStrategy(Strategy):
                 requests = self.configure_train(server_round + 1, result.arrays, ConfigRecord(), grid)
                 self.aggregate_train(server_round + 1, self._collect(courier, requests))
             if record is not None:  # without one, nothing can take the run up again
-                nodes = list(self._names) or wait_for_nodes(courier, self._sites)
-                close_run(courier, self._next_terms(), list(coordinator.roster.sites), nodes)
+                nodes = list(self._names) or handshake.wait_for_nodes(courier, self._sites)
+                handshake.close_run(courier, self._next_terms(), list(coordinator.roster.sites), nodes)
         result.arrays = self._arrays() or result.arrays
         if evaluate_fn is not None and (metrics := evaluate_fn(server_round, result.arrays)) is not None:
             result.evaluate_metrics_serverapp[server_round] = metrics
@@ -129,8 +135,8 @@ class DPQRStrategy(Strategy):
         """Ask every site for this round's statistics, in several messages if one cannot hold them."""
         terms, columns = self._next_terms(), self._running.roster.columns
         contents = [
-            messages.request(replace(terms, part=part), columns, queries, self._ring)
-            for part, queries in enumerate(self._parts)
+            messages.request(replace(terms, part=number), columns, part, self._present.ring)
+            for number, part in enumerate(self._parts)
         ]
         group = str(server_round)
         return [Message(each, node, MessageType.TRAIN, group_id=group) for each in contents for node in self._names]
@@ -155,12 +161,12 @@ class DPQRStrategy(Strategy):
                 raise RunError(f"{self._label(node)} {fault}") from None
         if silent := [name for name in coordinator.roster.sites if not all(name in each for each in answers)]:
             raise RunError(f"no answer from site {listing(silent)}")
-        if self._ring is None:
-            coordinator.receive({name: np.concatenate([each[name] for each in answers]) for name in answers[0]})
-        else:
-            totals = map(self._ring.total, self._parts, (list(each.values()) for each in answers))
+        if messages.in_steps(self._terms):
+            totals = map(self._total, self._parts, (list(each.values()) for each in answers))
             coordinator.receive_total(np.concatenate(list(totals)))
-        self._parts = messages.in_parts(coordinator.queries)
+        else:
+            coordinator.receive({name: np.concatenate([each[name] for each in answers]) for name in answers[0]})
+        self._divide_round()
         return self._arrays() if self._record is None else None, None
 
     def configure_evaluate(
@@ -184,37 +190,65 @@ class DPQRStrategy(Strategy):
         return self._coordinator
 
     def _begin(self, courier: Courier, record: Record | None) -> Coordinator:
-        """Shake hands, replay what is on record, and check that every site can afford the run."""
-        settings, resumed = self._settings, bool(record and record.releases)
-        seeded, private = settings.random_state is not None, settings.epsilon < float("inf")
-        self._terms = terms = Terms(
-            record.run if record else new_run_id(), self._sites, settings.schema, seeded, private, resumed,
-            attempt=new_run_id(), masked=self._mask and private and self._sites >= FEWEST_SITES,
-            asker=_user(), question=_question(settings), by_site=_by_site(settings),
-        )  # fmt: skip
+        """Agree the run with the sites, replay what is on record, and check that every site can afford it."""
+        run, resumed = record.run if record else new_run_id(), bool(record and record.releases)
+        begun, settings = record is not None and record.about is not None, self._settings
+        if record is not None and record.about is not None and self._follow_sites:
+            settings = replace(settings, noise=record.about["noise"])
+        self._terms = proposal.terms_of(settings, run, self._sites, self._mask, resumed)
         if record is not None and record.finished:  # it needs only closing, whatever has become of the rows
             self._names, self._coordinator = {}, RecordedCoordinator(settings, record.roster, record)
             names = list(record.roster.sites)
             if len(names) != self._sites or absent(self._expected, names):
                 raise InputError(f"{record.path} is the record of a run that differs in 'sites'")
             return self._coordinator
-        present = shake_hands(courier, terms, self._expected)
-        messages.check_carried(present.roster, settings.site_effects)
-        coordinator = Coordinator(settings, present.roster)
+
+        policies = handshake.call_roll(courier, self._terms, self._expected)
+        self._names = {node: policy.name for node, policy in policies.items()}
+        if self._follow_sites and not begun and not all(policy.trusts_coordinator for policy in policies.values()):
+            settings = replace(settings, noise="sites")
+        if record is not None:
+            record.check(settings, self._names.values())
+        terms = proposal.terms_of(settings, run, self._sites, self._mask, resumed)
+        self._terms = replace(terms, partners={policy.name: policy.key for policy in policies.values()})
+        self._present = present = self._greet(courier, policies.values(), record)
+
+        site_sums = terms.site_noise or all(policy.gives_site_sums for policy in policies.values())
+        roster = replace(present.roster, site_sums=record.roster.site_sums if record and begun else site_sums)
+        messages.check_carried(roster, settings.site_effects)
+        coordinator = Coordinator(settings, roster)
         cost = Cost.of(coordinator.gate.ledger, settings.schema)
         self.unit = cost.unit
         self.rho_left = {} if resumed else dict(present.rho_left)  # a greeting's answer leaves this run's charge out
-        for name in present.roster.sites:
+        for name in roster.sites:
             cost.check_within(present.rho_left[name], f"the total of site {name!r}")
         if record is not None:
-            coordinator = RecordedCoordinator(settings, present.roster, record)
+            coordinator = RecordedCoordinator(settings, roster, record)
         if resumed:
-            log(INFO, "Resuming run %s from its record", terms.run[:8])
-        for note in coordinator.warnings:
+            log(INFO, "Resuming run %s from its record", run[:8])
+        for note in [*proposal.extra_noise(present, terms), *coordinator.warnings]:
             log(WARNING, "%s", note)
-        self._names, self._ring, self._parts = present.names, present.ring, messages.in_parts(coordinator.queries)
-        self._terms, self._coordinator = replace(terms, cost=cost), coordinator
+        self._terms, self._coordinator = replace(self._terms, cost=cost), coordinator
+        self._divide_round()
+        if terms.site_noise and not resumed:
+            handshake.pay(courier, self._terms, self._names)
         return coordinator
+
+    def _greet(self, courier: Courier, policies: Iterable[Policy], record: Record | None) -> Attendance:
+        proposing = any(policy.approves_runs for policy in policies) and (record is None or record.about is None)
+        if proposing and record is not None:
+            record.reserve()
+        try:
+            return handshake.greet(courier, self._terms, self._names, self._on_wait)
+        except InputError:
+            if proposing:
+                handshake.withdraw(courier, self._terms, self._names)
+            raise
+
+    def _divide_round(self) -> None:
+        self._parts = messages.in_parts(
+            self._running.queries, getattr(self._running, "scales", None), self._present.largest
+        )
 
     def _collect(self, courier: Courier, requests: list[Message]) -> list[Message]:
         try:
@@ -224,13 +258,15 @@ class DPQRStrategy(Strategy):
                 for reply in courier.ask(requests[start : start + self._sites], partial(self._sums, part), self._label)
             ]
         except Refusal as refusal:
-            if self._running.gate.round or self._terms.resumed:
+            if self._running.gate.round or self._terms.resumed or self._terms.site_noise:
                 raise
-            # Another run took a site's budget after the handshake. The other sites need not lose theirs.
-            content, kind = messages.greeting(self._terms), f"{MessageType.QUERY}.{messages.WITHDRAW}"
-            with suppress(RunError):
-                courier.ask([Message(content, node, kind) for node in self._names], lambda reply: None, self._label)
+            handshake.withdraw(courier, self._terms, self._names)  # another run took a site's budget meanwhile
             raise InputError(str(refusal)) from None
+
+    def _total(self, part: Part, replies: Sequence[Words]) -> Floats:
+        fixed = part.fixed_point(self._sites)
+        assert fixed is not None
+        return fixed.total(replies)
 
     def _next_terms(self) -> Terms:
         gate = self._running.gate
@@ -240,8 +276,8 @@ class DPQRStrategy(Strategy):
         """Read a site's answer to a part of this round, and note what its ledger has left."""
         terms = replace(self._terms, round=HANDSHAKE_ROUND + self._running.gate.round + 1, part=part)
         self.rho_left[self._names[reply.metadata.src_node_id]] = messages.read_rho_left(reply.content, terms)
-        read = messages.read_words if terms.masked else messages.read_sums
-        return read(reply.content, terms, wire.answer_size(self._parts[part]))
+        read = messages.read_words if messages.in_steps(terms) else messages.read_sums
+        return read(reply.content, terms, wire.answer_size(self._parts[part].queries))
 
     def _label(self, node: int) -> str:
         return f"site {self._names[node]!r}" if node in self._names else f"node {node}"
@@ -251,23 +287,3 @@ class DPQRStrategy(Strategy):
             return None
         adopt(self.estimator, replace(result, response=self._response))
         return ArrayRecord({"coef": Array(self.estimator.coef_), "intercept": Array(result.intercept)})
-
-
-def _user() -> str:
-    try:
-        return getpass.getuser()
-    except (KeyError, OSError):  # a container's user may have no name
-        return ""
-
-
-def _by_site(settings: Settings) -> bool:
-    """Say whether a run may ask about single sites. Two forms of inference give the largest site a part of its own."""
-    return settings.site_effects or (settings.infers and (settings.method == "paper" or settings.bootstrap != "m-grad"))
-
-
-def _question(settings: Settings) -> str:
-    """Say what a run asks, for the sites' logs: its quantile and epsilon, and what else is not the default."""
-    usual = {**asdict(Settings()), "quantile": None, "epsilon": None}
-    asked = {**asdict(settings), "random_state": None, "schema": settings.schema and "given"}
-    asked |= layout_of(settings.schema).rules.design_columns
-    return ", ".join(f"{name} {value}" for name, value in asked.items() if value != usual.get(name))[:500]

@@ -10,7 +10,7 @@ from pathlib import Path
 from dpqr_torch.engine.resuming import is_held
 from dpqr_torch.errors import InputError
 from dpqr_torch.sites import folded
-from flower_app.enrolment import Card, Invitation, cards_for, check_address, make_folder, write_certificate
+from flower_app.enrolment import Card, Cards, Invitation, cards_for, check_address, make_folder, write_certificate
 
 _INVITATION, _KEY, _CERTIFICATE = "invitation.toml", "server.key", "server.pem"
 
@@ -23,7 +23,7 @@ class Study:
         self.invitation_path, self.key, self.certificate = folder / _INVITATION, folder / _KEY, folder / _CERTIFICATE
         self.sites, self.runs, self.home = folder / "sites", folder / "runs", folder / "server"
         self.link_file, self.secret = self.home / "link.json", self.home / "tasks.secret"
-        self.budgets = folder / "budgets.json"
+        self.budgets, self.cards_path = folder / "budgets.json", folder / "cards.toml"
         if not self.key.exists():
             raise InputError(f"{folder} is not a study's folder. `dpqr study init` makes one")
         self.invitation = Invitation.load(self.invitation_path)
@@ -40,8 +40,11 @@ class Study:
     def cards(self) -> dict[Path, Card]:
         return {path: Card.load(path) for path in sorted(self.sites.glob("*.toml"))}
 
+    def all_cards(self) -> Cards:
+        return Cards(tuple(self.cards().values()))
+
     def enrol(self, paths: Sequence[Path]) -> list[Card]:
-        """Add all of these cards, or none. A card that is enrolled already changes nothing."""
+        """Add all of these cards, or none. Then write the list of all cards anew, for the sites to trust."""
         enrolled, cards = self.cards(), cards_for(self.invitation, paths)
         known = dict(enrolled)
         for path, card in zip(dict.fromkeys(paths), cards, strict=True):
@@ -56,6 +59,7 @@ class Study:
         for card in set(cards) - set(enrolled.values()):
             label = "".join(letter if letter.isascii() and letter.isalnum() else "_" for letter in card.name)
             card.save(self.sites / f"{label}-{card.fingerprint[:9]}.toml")
+        self.all_cards().save(self.cards_path)
         return cards
 
     def link_address(self) -> str | None:

@@ -4,23 +4,29 @@ from __future__ import annotations
 
 import math
 import traceback
-from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from logging import ERROR, WARNING
 
+import numpy as np
 from flwr.app import Context, Error, Message, MessageType, RecordDict
 from flwr.common import log
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.privacy.consent import Consent, Terms
+from dpqr_torch.privacy.approval import Approvals
+from dpqr_torch.privacy.consent import Consent
+from dpqr_torch.privacy.fixed_point import FixedPoint, Words
 from dpqr_torch.privacy.lasting import epsilon_left, person_column, unit_name
-from dpqr_torch.sites import Table, listing, matched
-from dpqr_torch.statistics import Statistic, wire
+from dpqr_torch.privacy.progress import Progress
+from dpqr_torch.privacy.site_noise import SiteNoise, variance_share
+from dpqr_torch.privacy.terms import HANDSHAKE_ROUND, Terms, response_of
+from dpqr_torch.sites import Table, folded, listing, matched
+from dpqr_torch.statistics import wire
+from dpqr_torch.statistics.rows import Floats
 from flower_app import messages
-from flower_app.masks import Masker, Ring
-from flower_app.site import rules
+from flower_app.masks import Masker
+from flower_app.site import own_check, rules
 from flower_app.site.data import Source
 from flower_app.site.journal import Journal, shown
 
@@ -40,6 +46,7 @@ def reply(find: Callable[[Context], Source], message: Message, context: Context)
             raise InputError("this kind of message is not one that dpqr-torch sends")
         terms = messages.read_terms(message.content)
         journal = Journal(journal.path, terms.run)
+        terms = replace(terms, response=response_of(str(context.run_config.get("response", "")), terms.schema))
         visit = _Visit(message.content, context, terms, source, rules.consent_of(context, source.name), journal)
         return Message(handle(visit), reply_to=message)
     except InputError as refusal:
@@ -65,43 +72,66 @@ class _Visit:
     consent: Consent
     journal: Journal
 
-    def introduce(self) -> RecordDict:
-        terms = self.terms
-        kinds = [f"{terms.sites} sites", "masked" if terms.masked else "NOT MASKED"]
-        kinds += ["SUMS BY SITE"] * terms.by_site
-        kinds += ["seeded"] * terms.seeded + ["NO NOISE"] * (not terms.private) + ["resumed"] * terms.resumed
-        response = str(self.context.run_config.get("response", ""))
-        self.journal.write(
-            f"asked by {terms.asker[:100]!r} ({', '.join(kinds)}) for response {response[:100]!r}: {terms.question!r}"
+    def call(self) -> RecordDict:
+        consent, key = self.consent, rules.public_key(self.context)
+        own = messages.Policy(
+            self.source.name, key, consent.trust_coordinator, consent.gives_site_sums, consent.approve_runs
         )
+        return messages.policy(self.terms, own)
+
+    def introduce(self) -> RecordDict:
+        """Answer the greeting. It is the only message whose refusal can depend on a row, so each try is logged."""
+        terms, consent = self.terms, self.consent
+        try:
+            approved = self._is_allowed()
+        except InputError:
+            self.journal.asked(terms)
+            raise
+        if not approved:
+            if self._approvals.propose(terms):
+                self.journal.asked(terms)
+                self.journal.write("waits for `dpqr site approve` or `dpqr site decline`")
+            return messages.waiting(terms)
+        self.journal.asked(terms)
+        if self.source.path is not None:
+            own_check.note(self.source.path, terms, consent.folder, self.journal)
         table, digest = self._read()
-        rho_left = self.consent.join(terms, digest, self._unit(table))
-        return messages.introduction(terms, table.info, rho_left, self._masker(digest).party)
+        self._check_person_heading()
+        rho_left = consent.join(terms, digest, self._unit(table))
+        progress = consent.current(terms)
+        own = messages.Introduction(table.info, rho_left, self._masker(progress).party, progress.shares)
+        return messages.introduction(terms, own)
+
+    def pay(self) -> RecordDict:
+        self._joined()
+        self._check_unit(self._read()[0])
+        self._charging(lambda: self.consent.pay(self.terms))
+        return messages.receipt(self.terms, self.source.name)
 
     def add_up(self) -> RecordDict:
-        terms, request = self.terms, messages.read_request(self.content, self.terms)
+        """Answer a request. All that can refuse it comes before the first sum."""
+        terms, progress = self.terms, self._joined()
+        request = messages.read_request(self.content, terms)
         table, digest = self._read()
-        own = table.info.columns
-        if len(request.columns) != len(own) or len(matched(request.columns, own)) != len(own):
-            raise InputError("the request's columns are not this site's")
-        if terms.cost is not None and terms.cost.unit != (unit := self._unit(table)):
-            raise InputError(f"the run's cost must be stated for each {unit}")
-        wire.rehearse(request.queries, len(own), table.info.name)
-        if by_site := wire.singles_out(request.queries, table.info.name):
-            self.consent.check(replace(terms, by_site=True))
-        masker = self._masker(digest)
-        partners = [] if request.ring is None else self._partners(request.ring, request.queries, table, masker)
-        rho_left = self._admit(digest, request.text, partners)
-        sums = wire.answer(request.queries, table.rows(request.columns))
-        names = Counter(type(query).__name__ for query in request.queries)
-        sent = f"round {terms.round}: sent {sums.size:,} sums of {', '.join(names)}{', SOME BY SITE' * by_site}"
-        if request.ring is None:
-            self.journal.write(f"{sent}, NOT MASKED")
-            return messages.answer(terms, sums, rho_left)
-        words = masker.hide(request.ring.fixed_point(request.queries, sums), request.ring, request.whole)
-        self.consent.seal(terms, words.tobytes())
-        self.journal.write(f"{sent}, masked with {listing(partners)}")
-        return messages.answer(terms, words, rho_left)
+        self._check_request(request, table)
+        queries, scales, masker = request.part.queries, request.part.scales, self._masker(progress)
+        partners = [] if request.ring is None else [party.name for party in masker.agree(request.ring)]
+        fixed, noise = request.part.fixed_point(terms.sites), None
+        if fixed is not None and scales is not None:
+            noise = SiteNoise(queries, scales, fixed, variance_share(terms.sites, progress.shares))
+        rho = 0.0 if noise is None else noise.rho
+        rho_left = self._charging(lambda: self.consent.admit(terms, digest, request.text, rho))
+
+        values: Floats | Words
+        if fixed is None:
+            values = _sums(request, table)
+        else:
+            values = fixed.words(_sums(request, table)) if noise is None else self._noisy(request, table, fixed, noise)
+            if request.ring is not None:
+                values = masker.hide(values, request.ring, request.whole)
+                self.consent.seal(terms, values.tobytes())
+        self._log_reply(request, partners)
+        return messages.answer(terms, values, rho_left)
 
     def close(self) -> RecordDict:
         self.consent.close(self.terms)
@@ -109,13 +139,29 @@ class _Visit:
         return messages.receipt(self.terms, self.source.name)
 
     def withdraw(self) -> RecordDict:
+        if self._approvals.withdraw(self.terms):
+            self.journal.write("waits no longer, because the coordinator says that another site refused the run")
         if self.consent.withdraw(self.terms):
             self.journal.write("refunded, because the coordinator says that another site refused the run")
         return RecordDict()
 
-    def _read(self) -> tuple[Table, str]:
+    @property
+    def _approvals(self) -> Approvals:
+        return Approvals(self.consent.folder)
+
+    def _is_allowed(self) -> bool:
+        """Apply the site's rules, and say whether the run has the approval that they may ask for."""
         rules.check_simulation(self.context, self.terms.sites)
         self.consent.check(self.terms)
+        return self._approvals.is_approved(self.terms) or not self.consent.approve_runs
+
+    def _joined(self) -> Progress:
+        """Refuse all but the very run that was greeted, so that no later message can try another schema on the rows."""
+        if not self._is_allowed():
+            raise InputError("its operator has not approved this run")
+        return self.consent.current(self.terms)
+
+    def _read(self) -> tuple[Table, str]:
         persons = self.source.has_persons or person_column(self.terms.schema) is not None
         try:
             table, digest = self.source.read(self.terms.schema)
@@ -127,40 +173,91 @@ class _Visit:
             raise InputError("the run names a person column, and this site's rows come without one")
         return table, digest
 
+    def _check_person_heading(self) -> None:
+        """Rules and ledgers ignore the case of a name, so only the site can say which of `id` and `ID` they mean."""
+        if (named := person_column(self.terms.schema)) is None:
+            return
+        alike = [heading for heading in self.source.header(self.terms.schema) if folded(heading) == folded(named)]
+        if len(alike) > 1 and named != (self.consent.person_column or person_column(self.consent.schema)):
+            raise InputError(
+                f"its table has the columns {listing(alike)}, so a run must name the one that is the site's "
+                "person-column, and spell it exactly"
+            )
+
     def _unit(self, table: Table) -> str:
         return unit_name(table.info.unit, person_column(self.terms.schema))
 
-    def _admit(self, digest: str, request: str, partners: list[str]) -> float:
-        """Admit the round, log the charge if it is new, and return the rho that is left."""
-        terms, ledger = self.terms, self.consent.ledger
-        paid = ledger is None or terms.run in ledger.open().runs
-        self.consent.admit(terms, digest, request, partners)
+    def _check_unit(self, table: Table) -> None:
+        if self.terms.cost is not None and self.terms.cost.unit != (unit := self._unit(table)):
+            raise InputError(f"the run's cost must be stated for each {unit}")
+
+    def _check_request(self, request: messages.Request, table: Table) -> None:
+        """Check a request against the table's public facts."""
+        own, part = table.info, request.part
+        if len(request.columns) != len(own.columns) or len(matched(request.columns, own.columns)) != len(own.columns):
+            raise InputError("the request's columns are not this site's")
+        self._check_unit(table)
+        wire.rehearse(part.queries, len(own.columns), own.name)
+        if wire.singles_out(part.queries, own.name):
+            self.consent.check(replace(self.terms, by_site=True))
+        if part.largest is not None and own.rows > part.largest:
+            raise InputError("the request's scale is too small for this site's rows")
+
+    def _charging(self, step: Callable[[], None]) -> float:
+        """Take a step that may charge the run, log the charge if it is new, and return the rho that is left."""
+        run, ledger = self.terms.run, self.consent.ledger
+        paid = ledger is None or run in ledger.open().runs
+        step()
         if ledger is None:
             return math.inf
         account = ledger.read()
         if not paid:
-            cost, left = account.runs[terms.run], epsilon_left(account.rho_left(), account.delta)
+            cost, left = account.runs[run], epsilon_left(account.rho_left(), account.delta)
             price = f"epsilon = {cost.epsilon:g}, delta = {cost.delta:.3g} for each {cost.unit}"
             self.journal.write(f"charged {price}, which leaves {left:g}")
         return account.rho_left()
 
-    def _partners(self, ring: Ring, queries: Sequence[Statistic], table: Table, masker: Masker) -> list[str]:
-        """Check that the ring can mask these queries, and return the names of its other sites."""
-        ring.check(queries)
-        if table.info.rows > ring.largest:
-            raise InputError("the request's scale is too small for this site's rows")
-        if (peers := rules.peer_keys(self.context)) is not None and (
-            strangers := [party.name for party in ring.parties if party.key not in peers]
-        ):
-            raise InputError(f"the key given for site {listing(strangers)} is not one that this site trusts")
-        return [party.name for party in masker.agree(ring)]
+    def _noisy(self, request: messages.Request, table: Table, fixed: FixedPoint, noise: SiteNoise) -> Words:
+        """Return the rounded sums plus the site's noise, which is the same however often the request comes."""
+        terms = self.terms
 
-    def _masker(self, digest: str) -> Masker:
-        return Masker(self.source.name, self.consent.secret(self.terms, digest), rules.mask_key(self.context))
+        def draw() -> bytes:
+            if terms.seed is None:
+                steps = noise.secure()
+            else:
+                steps = noise.seeded(terms.seed, terms.round - HANDSHAKE_ROUND, self.source.name, request.part.offset)
+            return fixed.words(_sums(request, table), steps).tobytes()
+
+        return np.frombuffer(self.consent.once(terms, draw), "<u8")
+
+    def _log_reply(self, request: messages.Request, partners: Sequence[str]) -> None:
+        terms, queries = self.terms, request.part.queries
+        names = ", ".join(dict.fromkeys(type(query).__name__ for query in queries))
+        facts = [f"round {terms.round}: sent {wire.answer_size(queries):,} sums of {names}"]
+        if terms.site_noise:
+            progress = self.consent.current(terms)
+            kind = "its share of the noise" if progress.shares else "the whole noise"
+            facts.append(f"with {kind} ({progress.spent / progress.rho:.0%} of the charge used)")
+        elif wire.singles_out(queries, self.source.name):
+            facts.append("SOME BY SITE")
+        if partners:
+            facts.append(f"masked with {listing(partners)}")
+        elif not terms.site_noise:
+            facts.append("NOT MASKED")
+        self.journal.write(", ".join(facts))
+
+    def _masker(self, progress: Progress) -> Masker:
+        return Masker(self.source.name, progress.secret, rules.mask_key(self.context))
+
+
+def _sums(request: messages.Request, table: Table) -> Floats:
+    return wire.answer(request.part.queries, table.rows(request.columns))
 
 
 _HANDLERS: dict[str, Callable[[_Visit], RecordDict]] = {
+    f"{MessageType.QUERY}.{messages.CALL}": _Visit.call,
     MessageType.QUERY: _Visit.introduce,
+    f"{MessageType.QUERY}.{messages.PAY}": _Visit.pay,
     MessageType.TRAIN: _Visit.add_up,
     f"{MessageType.QUERY}.{messages.CLOSE}": _Visit.close,
     f"{MessageType.QUERY}.{messages.WITHDRAW}": _Visit.withdraw,

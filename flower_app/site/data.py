@@ -2,33 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from functools import lru_cache
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from flwr.app import Context
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.consent import rows_digest
+from dpqr_torch.privacy.terms import response_of
+from dpqr_torch.schema import layout_of
 from dpqr_torch.sites import Table
 from dpqr_torch.statistics import Rows
 from dpqr_torch.tables.cache import cached_table
 from dpqr_torch.tables.packed import table_name
-from flower_app.site.rules import is_simulated, node_path, state_folder
+from flower_app.site.rules import SIMULATED_STATE, is_simulated, node_path, state_folder
 
 if TYPE_CHECKING:
     from dpqr_torch.tables.files import SiteFiles
 
 
 class Source(NamedTuple):
-    """A site's name, and a function from the run's schema to the site's table and its `rows_digest`.
+    """A site's rows. Its functions take the run's schema.
 
-    With `has_persons`, the rows come with their persons whatever the schema says.
+    Attributes:
+        read: Returns the site's table and its `rows_digest`.
+        header: Returns the headings of the raw table.
+        has_persons: Whether the rows come with their persons, whatever the schema says.
+        path: The site's own file, if it has one.
     """
 
     name: str
     read: Callable[[str | None], tuple[Table, str]]
+    header: Callable[[str | None], Sequence[str]] = lambda schema: ()
     has_persons: bool = False
+    path: Path | None = None
 
 
 def source_of(context: Context) -> Source:
@@ -47,7 +57,15 @@ def source_of(context: Context) -> Source:
         table, digest = cached_table(name, path, str(run["response"]), schema, state_folder(context))
         return _on_device(table, str(node["device"])) if "device" in node else table, digest
 
-    return Source(name, read)
+    def header(schema: str | None) -> Sequence[str]:
+        from dpqr_torch.tables.readers import naming, read_sheet
+        from dpqr_torch.tables.sheet import Request
+
+        with naming(path):
+            response = response_of(str(run["response"]), schema)
+            return read_sheet(path, Request(layout_of(schema), [response], header_only=True)).header
+
+    return Source(name, read, header, path=path)
 
 
 def _on_device(table: Table, device: str) -> Table:
@@ -73,6 +91,8 @@ def _part(run: int, files: SiteFiles | None, node: int, nodes: int) -> tuple[Tab
         if sites != nodes:
             raise InputError(f'the data has {sites} sites, so pass --federation-config "num-supernodes={sites}"')
         table = files.read_file(node) if files.site_column is None else _all_tables(run, files)[node]
+    if SIMULATED_STATE in os.environ:  # `dpqr fit` checks the rows itself, and a lasting folder gets no plain digest
+        return table, ""
     return table, rows_digest(table)
 
 

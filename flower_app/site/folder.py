@@ -13,11 +13,13 @@ from flwr.app import Context, RecordDict
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.consent import Consent
 from dpqr_torch.privacy.lasting import LastingLedger, unit_name
+from dpqr_torch.settings import check_number
 from dpqr_torch.storage import write_whole
 from flower_app.enrolment import (
     Card,
+    Cards,
     Invitation,
-    cards_for,
+    card_or_cards,
     check_name,
     make_folder,
     read_toml,
@@ -53,6 +55,7 @@ class Site:
         ledger: Path | None,
         schema: Path | None,
         person_column: str | None,
+        max_epsilon: float | None,
         switches: Mapping[str, bool],
     ) -> Site:
         """Check all that is given, and only then write. The total goes in the ledger alone, so none starts afresh."""
@@ -60,6 +63,7 @@ class Site:
 
         invitation, pinned = Invitation.load(invitation_path), None if schema is None else Schema.load(schema).to_toml()
         check_name(name)
+        cap = {} if max_epsilon is None else {"max-epsilon": check_number("max-epsilon", max_epsilon)}
         data.open("rb").close()
         account = LastingLedger(ledger or folder / _PATHS["ledger-path"], *total)
         spent = account.read()
@@ -71,7 +75,7 @@ class Site:
             raise InputError(f"{copy} is another study's. Name another folder")
         make_folder(folder, [_RULES, _CARD, _NODE_KEY, _PATHS["mask-key-path"], "server.key", "node"])
         account.open()
-        config: dict[str, Any] = {"name": name, "data-path": str(data.absolute()), **_PATHS, **switches}
+        config: dict[str, Any] = {"name": name, "data-path": str(data.absolute()), **_PATHS, **switches, **cap}
         if ledger is not None:
             config["ledger-path"] = str(ledger.absolute())
         if person_column is not None:
@@ -96,6 +100,12 @@ class Site:
                 config[key] = str(self.folder / str(value))
         return Context(0, 0, config, RecordDict(), {"response": response})
 
+    @property
+    def data(self) -> Path:
+        if (path := rules.node_path(self.context(), "data-path")) is None:
+            raise InputError(f"{self._rules} has no data-path")
+        return path
+
     def check(self) -> Consent:
         """Return the site's consent, once its rules, keys, ledger and data file are known to be usable."""
         context = self.context()
@@ -107,15 +117,17 @@ class Site:
             account = consent.ledger.read()
             if consent.person_column is not None:
                 account.check_unit(unit_name("person", consent.person_column))
-        for path in (rules.node_path(context, "data-path"), self.node_key):
-            if path is None:
-                raise InputError(f"{self._rules} has no data-path")
+        for path in (self.data, self.node_key):
             path.open("rb").close()
         return consent
 
-    def trust(self, paths: Sequence[Path]) -> list[Card]:
-        """Add these sites to the only ones that this site masks with."""
-        cards, config = cards_for(self.invitation, paths), read_toml(self._rules)
-        keys = {*str(config.get("trusted-keys", "")).split(","), *(card.mask_key for card in cards)} - {""}
+    def trust(self, paths: Sequence[Path]) -> list[Card | Cards]:
+        """Hold the cards in these files from now on. A study's list must have this site's own card, as it is."""
+        papers, config = [card_or_cards(path, self.invitation) for path in paths], read_toml(self._rules)
+        keys = set(str(config.get("trusted-keys", "")).split(",")) - {""}
+        for path, paper in zip(paths, papers, strict=True):
+            if isinstance(paper, Cards) and self.card not in paper.cards:
+                raise InputError(f"{path} lacks this site's own card, so the other sites would hold another key for it")
+            keys.update(card.mask_key for card in (paper.cards if isinstance(paper, Cards) else [paper]))
         write_whole(self._rules, tomli_w.dumps({**config, "trusted-keys": ",".join(sorted(keys))}), private=True)
-        return cards
+        return papers

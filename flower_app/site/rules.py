@@ -15,13 +15,15 @@ from flwr.app import Context
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.consent import Consent
 from dpqr_torch.privacy.lasting import LastingLedger
+from dpqr_torch.settings import check_number
 
 SIMULATED_STATE = "DPQR_SIMULATED_STATE"
 """The variable that names a state folder which outlasts a simulation."""
 
 _RULES = (
     "schema-path", "ledger-path", "total-epsilon", "total-delta", "allow-seeded", "allow-non-private",
-    "require-masks", "trusted-keys", "allow-site-sums", "person-column",
+    "require-masks", "trusted-keys", "allow-site-sums", "person-column", "trust-coordinator", "approve-runs",
+    "max-epsilon",
 )  # fmt: skip
 KEYS = (*_RULES, "name", "data-path", "state-path", "log-path", "mask-key-path", "device")
 
@@ -54,19 +56,30 @@ def consent_of(context: Context, site: str) -> Consent:
         _ledger(context),
         allow_seeded=simulated or _switch(context, "allow-seeded"),
         allow_non_private=simulated or _switch(context, "allow-non-private"),
-        require_masks=_switch(context, "require-masks") or peer_keys(context) is not None,
+        require_masks=_switch(context, "require-masks"),
         allow_site_sums=_switch(context, "allow-site-sums"),
         person_column=_person_column(context),
+        trust_coordinator=_switch(context, "trust-coordinator", default=True),
+        trusted_keys=_trusted_keys(context),
+        max_epsilon=check_number("max-epsilon", config["max-epsilon"]) if "max-epsilon" in config else None,
+        approve_runs=_switch(context, "approve-runs"),
+        simulated=simulated,
     )
 
 
-def peer_keys(context: Context) -> set[str] | None:
-    """Return the only keys that may take part in this site's masks, its own included, or None for any."""
+def _trusted_keys(context: Context) -> set[str] | None:
+    """Return the mask keys on the cards that this site holds, and its own. None means that it holds no cards."""
     if (keys := context.node_config.get("trusted-keys")) is None:
         return None
-    if (own := mask_key(context)) is None:
+    if not (own := public_key(context)):
         raise InputError("trusted-keys in the node config needs a mask-key-path")
-    return {own.public_key().public_bytes_raw().hex(), *(key.strip().lower() for key in str(keys).split(","))}
+    return {own, *(key.strip().lower() for key in str(keys).split(","))}
+
+
+def public_key(context: Context) -> str:
+    """Return the public half of the site's lasting mask key, or "" if it has none."""
+    key = mask_key(context)
+    return "" if key is None else key.public_key().public_bytes_raw().hex()
 
 
 def mask_key(context: Context) -> X25519PrivateKey | None:
@@ -130,7 +143,7 @@ def _ledger(context: Context) -> LastingLedger | None:
     return None
 
 
-def _switch(context: Context, key: str) -> bool:
-    if not isinstance(value := context.node_config.get(key, False), bool):
+def _switch(context: Context, key: str, default: bool = False) -> bool:
+    if not isinstance(value := context.node_config.get(key, default), bool):
         raise InputError(f"{key} in the node config must be true or false, without quotes")
     return value

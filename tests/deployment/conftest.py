@@ -1,4 +1,5 @@
 import pytest
+from deployment.enrolled import Enrolled
 from deployment.federation import Federation
 from flwr.supercore.task_identity import TaskIdentity
 
@@ -19,3 +20,8 @@ def federation(in_process, tmp_path):
 def trio(in_process, tmp_path):
     """Three sites, which mask their sums."""
     return Federation(tmp_path, 3)
+
+
+@pytest.fixture
+def enrolled(in_process, in_empty_folder, monkeypatch, capsys):
+    return Enrolled(monkeypatch, capsys)

@@ -11,7 +11,7 @@ from dpqr_torch import PrivateQuantileRegressor
 from dpqr_torch.privacy.lasting import LastingLedger
 from flower_app import DPQRStrategy, client
 
-NODES = {"north": 11, "south": 12, "west": 13}
+NODES = {"north": 11, "south": 12, "west": 13, "east": 14}
 DESIGN = '[person]\ncolumn = "id"\n[weight]\ncolumn = "w"\n'
 
 
@@ -22,7 +22,7 @@ class Killed(BaseException):
 class Federation:
     """`meddle(site, round, deliver)` returns the replies to one message, and `deliver()` gives the true one.
 
-    The round of the closing message is "close".
+    Round 1 is the greeting. The other messages that ask for no sums go by their actions, such as "close".
     """
 
     def __init__(self, folder, sites):
@@ -120,7 +120,7 @@ class Federation:
     def _deliver(self, message):
         name = message.metadata.__dict__["_message_id"] = f"message-{next(self._ids)}"
         node, number = message.metadata.dst_node_id, int(message.metadata.group_id or 1)
-        number = "close" if message.metadata.message_type.endswith("close") else number
+        number = message.metadata.message_type.partition(".")[2] or number
         site = next(site for site, its in self.online.items() if its == node)
         self.asked.append((site, number))
         self.sent.append(((site, number), message))

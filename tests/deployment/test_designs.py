@@ -106,7 +106,7 @@ def test_a_ledger_of_rows_refuses_a_run_of_persons_before_any_site_is_charged(de
     with pytest.raises(InputError, match="site 'west': the ledger's total is for each row"):
         designed.fit(schema=DESIGN)
     assert designed.charges() == [0, 0, 1]
-    assert {number for _, number in designed.asked} == {1}
+    assert {number for _, number in designed.asked} == {"call", 1}
 
 
 def test_with_persons_the_line_of_a_fault_stays_in_the_sites_log(designed):

@@ -17,7 +17,7 @@ from flwr.supernode.nodestate import NodeStateFactory
 
 from dpqr_torch import InputError
 from dpqr_torch.cli import main
-from dpqr_torch.privacy.consent import Terms
+from dpqr_torch.privacy.terms import Terms
 from dpqr_torch.schema import with_design
 from flower_app import internals, messages
 from flower_app.coordinator.study import Study
@@ -60,6 +60,7 @@ def north():
         (SITE.format("study"), "exists already"),
         (SITE.format("new") + " --data missing.csv", "cannot use missing.csv"),
         (SITE.format("new") + " --total-epsilon inf", "total-epsilon must be"),
+        (SITE.format("new") + " --max-epsilon 0", "max-epsilon must be"),
         (SITE.format("new") + " --name \x1b[2J", "printable characters"),
         (SITE.format("new") + " --invitation north/card.toml", "is not a dpqr invitation"),
         (SITE.format("new") + " --invitation data.csv", "is not TOML"),
@@ -99,7 +100,7 @@ def test_a_card_survives_the_mail_and_is_enrolled_once(north, capsys):
 
 def test_a_site_that_demands_persons_pins_them_and_says_so(north, capsys):
     Path("schema.toml").write_text('ignore = ["a"]\n')
-    flags = " --person-column id --schema schema.toml --require-masks --allow-site-sums"
+    flags = " --person-column id --schema schema.toml --require-masks --allow-site-sums --trust-coordinator"
     assert main((SITE.format("strict") + flags).split()) == main(["site", "status", "strict"]) == 0
     assert "Sums by site are allowed\nUnit:   each person by 'id'" in capsys.readouterr().out
     consent, terms = Site(Path("strict")).check(), Terms("run", 3, None, False, True, masked=True, by_site=True)
@@ -125,7 +126,7 @@ def test_a_misspelt_rule_stops_the_site_from_answering(north, in_process, capsys
 
 @pytest.mark.parametrize("change", [None, "key", "run", "node", "kind", "terms", "unsigned", "text", "error"])
 def test_a_site_answers_only_what_its_coordinator_signed_for_it(north, in_process, change):
-    terms = Terms("run", 1, None, False, True)
+    terms = Terms("run", 1, None, False, True, site_noise=True)
     sign = signer(Study(Path("other" if change == "key" else "study")).key, 7 + (change == "run"))
     content = sign(Message(messages.greeting(terms), 5 + (change == "node"), "query")).content
     if change == "terms":

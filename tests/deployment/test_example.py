@@ -32,6 +32,7 @@ def test_the_example_fits_three_sites_and_cleans_up(tmp_path):
     assert float(re.search(r"^age +(\S+)", shown, re.MULTILINE)[1]) == pytest.approx(20, abs=2)
     assert "Secure noise" in shown
     assert "Runs charged: 1" in shown
+    assert "with its share of the noise" in shown
     assert "masked with 'south', 'west'" in shown
     assert len(family) > 8
     assert not [process for process in family if process.is_running() and process.status() != psutil.STATUS_ZOMBIE]

@@ -11,10 +11,11 @@ from deployment.federation import DESIGN, Killed
 from scipy import stats
 
 from dpqr_torch import InputError, RunError
+from dpqr_torch.privacy.fixed_point import MOST_UNITS, MOST_VALUES, FixedPoint
 from dpqr_torch.privacy.gate import ROUNDING_MARGIN
-from dpqr_torch.statistics import Counting, Gram, Histograms, Predictor, Total, Weighting, wire
+from dpqr_torch.statistics import Counting, Gram, Predictor, Weighting, wire
 from dpqr_torch.statistics.base import Sensitivity
-from flower_app import masks, messages
+from flower_app import messages
 from flower_app.enrolment import write_mask_key
 from flower_app.masks import Masker, Ring
 
@@ -29,9 +30,9 @@ class Query:
     sensitivity: Sensitivity
 
 
-def ring_of(sites, largest):
+def ring_of(sites):
     maskers = [Masker(str(site), f"{site:064x}") for site in range(sites)]
-    return maskers, Ring(tuple(masker.party for masker in maskers), largest)
+    return maskers, Ring(tuple(masker.party for masker in maskers))
 
 
 def replies_of(federation, site, number):
@@ -75,44 +76,34 @@ def test_a_sites_reply_is_uniform_whatever_its_data(trio, value):
 
 
 def test_only_the_total_of_all_sites_can_be_read():
-    (maskers, ring), queries = ring_of(5, 100), [Query((4000,), Sensitivity(entry=1))]
-    replies = [masker.hide(ring.fixed_point(queries, np.full(4000, 7.0)), ring, b"request") for masker in maskers]
-    assert set(ring.total(queries, replies)) == {35}
+    (maskers, ring), fixed = ring_of(5), FixedPoint(5, 100, [Query((4000,), Sensitivity(entry=1))])
+    replies = [masker.hide(fixed.words(np.full(4000, 7.0)), ring, b"request") for masker in maskers]
+    assert set(fixed.total(replies)) == {35}
     assert all(uniformity(sum(replies[:count])) > 1e-4 for count in range(1, 5))
     with pytest.raises(RunError, match="do not cancel"):
-        ring.total(queries, replies[1:])
-    other = maskers[0].hide(ring.fixed_point(queries, np.full(4000, 7.0)), ring, b"another request")
+        fixed.total(replies[1:])
+    other = maskers[0].hide(fixed.words(np.full(4000, 7.0)), ring, b"another request")
     assert uniformity(other - replies[0]) > 1e-4
 
 
 @pytest.mark.parametrize(("sites", "largest"), [(3, 1), (4, 2**20), (100, 800_000)])
 @pytest.mark.parametrize("bound", [1e-200, 0.3, 1.0, 1e200])
 def test_the_largest_sums_do_not_overflow(sites, largest, bound):
-    ring, queries = ring_of(sites, largest)[1], [Query((3,), Sensitivity(l2=bound))]
+    fixed = FixedPoint(sites, largest, [Query((3,), Sensitivity(l2=bound))])
     sums = np.array([1, -1, 0.123456789]) * largest * bound
-    np.testing.assert_allclose(ring.total(queries, [ring.fixed_point(queries, sums)] * sites), sites * sums, rtol=1e-14)
-    beyond = ring.total(queries, [ring.fixed_point(queries, sums * 1e9)] * sites)
+    np.testing.assert_allclose(fixed.total([fixed.words(sums)] * sites), sites * sums, rtol=1e-14)
+    beyond = fixed.total([fixed.words(sums * 1e9)] * sites)
     assert (np.sign(beyond) == [1, -1, 1]).all()
 
 
 def test_rounding_takes_at_most_half_of_the_gates_margin():
-    """At the largest sizes that are allowed, with a step of rounding in every entry."""
-    sites = 3
-    ring = ring_of(sites, masks._MOST_UNITS // sites)[1]
+    """At the largest sizes that are allowed, with a step of rounding in every entry, or in 4,096 that are added up."""
     for bound in np.geomspace(1, 2, 50):
-        (step,) = ring.total([Query((1,), Sensitivity(l2=bound))], [np.array([1, 0], np.uint64)])
-        assert 0 < step * math.sqrt(masks.MOST_VALUES) <= (ROUNDING_MARGIN - 1) / 2 * bound
+        fixed = FixedPoint(3, MOST_UNITS // 3, [Query((1,), Sensitivity(l2=bound))])
+        (step,) = fixed.total([np.array([1, 0], np.uint64)])
+        assert 0 < step * max(math.sqrt(MOST_VALUES), 4096) <= (ROUNDING_MARGIN - 1) / 2 * bound
     with pytest.raises(InputError, match="to be at most"):
-        ring_of(sites, masks._MOST_UNITS // sites + 1)
-
-
-def test_rounding_stays_within_the_margin_where_a_release_adds_up_cells():
-    """A person with many weighted rows can change the rounding of every cell of a histogram."""
-    ring, first, one = ring_of(3, masks._MOST_UNITS // 3)[1], np.zeros(1, np.intp), np.ones(1)
-    seen = Histograms(first, one, one, Counting(), "fine", Predictor.constant(0, Counting()))
-    steps = ring.total([seen], [np.r_[np.ones(wire.answer_size([seen])), 0].astype(np.uint64)]).reshape(seen.shape)
-    total = Total(seen, first, np.ones(seen.grid.cells))
-    assert 0 < total.read(steps)[0] <= (ROUNDING_MARGIN - 1) / 2 * total.sensitivity.l2
+        FixedPoint(3, MOST_UNITS // 3 + 1, [])
 
 
 @pytest.mark.parametrize("mask", [True, False])
@@ -179,7 +170,8 @@ def test_a_site_does_not_go_on_with_other_partners(trio):
     stop_in_round(trio, 2)
     ring = json.loads(trio.sent[-1][1].content["dpqr"]["ring"])
     more = {**ring, "parties": [*ring["parties"], vars(Masker("east", "0" * 64).party)]}
-    assert "cannot change its sites" in trio.resend("south", 2, {"sites": 4}, ring=json.dumps(more)).error.reason
+    four = {"sites": 4, "partners": dict.fromkeys([*trio.sites, "east"], "")}
+    assert "cannot change its sites" in trio.resend("south", 2, four, ring=json.dumps(more)).error.reason
     other = {**ring, "parties": [party for party in more["parties"] if party["name"] != "north"]}
     assert "cannot change its sites" in trio.resend("south", 2, {"round": 3}, ring=json.dumps(other)).error.reason
 
@@ -214,7 +206,7 @@ def test_a_site_cannot_mask_under_anothers_name(trio):
 
 def test_an_old_attempts_masks_cannot_be_asked_for_again(trio):
     stop_in_round(trio, 2)
-    attempt = json.loads(trio.sent[0][1].content["dpqr"]["terms"])["attempt"]
+    attempt = json.loads(trio.sent[-1][1].content["dpqr"]["terms"])["attempt"]
     for name in ("another", attempt):
         assert trio.resend("south", 1, {"attempt": name}).has_content()
     assert "lacks this site's key and nonce" in trio.resend("south", 2).error.reason
@@ -225,7 +217,7 @@ def test_a_site_that_drops_out_is_waited_for_and_nobody_is_unmasked(trio):
     with pytest.raises(RunError, match="site 'west' did not answer"):
         trio.fit(record=trio.record, timeout=0.3)
     assert [trio.asked.count((site, 3)) for site in trio.sites] == [1, 1, 3]
-    with pytest.raises(InputError, match="cannot turn its masks on or off"):
+    with pytest.raises(InputError, match="cannot change its masks"):
         trio.fit(record=trio.record, mask=False)
     ring = json.loads(next(message for at, message in trio.sent if at[1] == 3).content["dpqr"]["ring"])
     ring["parties"] = [party for party in ring["parties"] if party["name"] != "west"]

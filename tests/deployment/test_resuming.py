@@ -48,7 +48,7 @@ def test_a_server_that_is_killed_in_any_round_resumes(federation, draws):
         federation.asked.clear()
         assert federation.saved(federation.fit(record=record)) == federation.saved(calm)
         assert draws == once
-        assert {asked for _, asked in federation.asked} == {1, *range(number, calm.n_rounds_ + 1), "close"}
+        assert {asked for _, asked in federation.asked} == {"call", 1, *range(number, calm.n_rounds_ + 1), "close"}
         assert federation.charges() == [number + 1] * 2
 
 
@@ -126,7 +126,7 @@ def test_other_data_cannot_resume_until_it_is_put_back(interrupted):
         interrupted.fit(record=interrupted.record)
     path.write_text(text)
     interrupted.response = "a"
-    with pytest.raises(InputError, match="choice of response"):
+    with pytest.raises(InputError, match="differs in 'response'"):
         interrupted.fit(record=interrupted.record)
     interrupted.response = "y"
     assert interrupted.fit(record=interrupted.record).coef_[0] == pytest.approx(2, abs=0.2)

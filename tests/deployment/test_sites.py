@@ -18,8 +18,10 @@ import pytest
 from dpqr_torch import InputError, PaperOptions, PrivateQuantileRegressor, RunError
 from dpqr_torch import statistics as s
 from dpqr_torch.engine.coordinator import Coordinator
-from dpqr_torch.privacy.consent import Consent, Terms
+from dpqr_torch.privacy.accounting import rho_for
+from dpqr_torch.privacy.consent import Consent
 from dpqr_torch.privacy.lasting import Cost, LastingLedger
+from dpqr_torch.privacy.terms import Terms
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster
 from dpqr_torch.statistics import wire
@@ -124,7 +126,7 @@ def test_a_run_that_would_pass_one_sites_total_costs_no_site_anything(either):
     with pytest.raises(InputError, match="would pass the total of site 'south'"):
         either.fit(max_nonzero=0)
     assert either.charges() == [2, 2]
-    assert {number for _, number in either.asked} == {1}
+    assert {number for _, number in either.asked} == {"call", 1}
 
 
 def test_the_strategy_knows_what_is_left_after_a_rival_run(federation):
@@ -309,9 +311,10 @@ def test_a_bad_node_config_is_named_before_anything_is_spent(federation, change,
 def test_the_log_says_who_asked_for_what_and_what_it_cost(federation):
     federation.fit(quantile=0.9, epsilon=2, inference=["a"], random_state=987654, record=federation.record)
     federation.resend("north", 1, {"run": "other", "asker": "x\n2026 run 1 forged\x1b[2J", "private": False})
-    first, charge, *rounds, closed, hostile, refusal = federation.log("north").splitlines()
+    first, check, charge, *rounds, closed, hostile, refusal = federation.log("north").splitlines()
     assert f"asked by {getpass.getuser()!r} (2 sites, NOT MASKED, SUMS BY SITE, seeded) for response 'y'" in first
     assert "quantile 0.9, epsilon 2.0, inference ('a',)" in first
+    assert "own check: 3,000 of 3,000 rows" in check
     assert "charged epsilon = 2," in charge
     assert [line.split()[4] for line in rounds] == [f"{number + 2}:" for number in range(len(rounds))]
     assert "closed" in closed
@@ -345,7 +348,11 @@ def test_a_site_that_cannot_log_sends_nothing(federation):
         ({"attempt": "another"}, {}, "taken this run over"),
         ({"round": 1}, {}, "is asked for after"),
         ({"part": -1}, {}, "number is malformed"),
-        ({"cost": {"epsilon": 1.0, "delta": 1e-6, "rho": 0.1, "unit": "person"}}, {}, "stated for each row"),
+        (
+            {"cost": {"epsilon": 1.0, "delta": 1e-6, "rho": rho_for(1, 1e-6), "unit": "person"}},
+            {},
+            "stated for each row",
+        ),
         *(({}, {"queries": wire.encode([query])}, text) for text, queries in HOSTILE.items() for query in queries),
     ],
     ids=lambda value: str(value)[:40],
@@ -378,7 +385,7 @@ def test_a_site_accepts_whatever_the_protocol_asks(columns, settings):
     run = Coordinator(Settings(epsilon=2, random_state=0, **settings), Roster({"a": 4000, "b": 4000}, names))
     terms = Terms("run", 2, None, True, True)
     while run.result is None:
-        queries = messages.read_request(messages.request(terms, names, run.queries), terms).queries
+        queries = messages.read_request(messages.request(terms, names, messages.Part(run.queries)), terms).part.queries
         wire.rehearse(queries, columns, "a")
         run.receive_total(wire.answer(queries, rows))
 
@@ -400,6 +407,7 @@ def test_an_oversized_request_is_refused(federation, monkeypatch, limit, size):
 def test_a_stored_site_state_opens(tmp_path):
     consent, terms = Consent("north", tmp_path), Terms("run", 1, None, False, True, resumed=True)
     stored = shutil.copy(Path(__file__).parents[1] / "stored" / "site-state-v1.json", consent._path(terms))
-    assert consent.join(terms, json.loads(Path(stored).read_text())["digest"], "row") == math.inf
-    with pytest.raises(InputError, match="has changed"):
-        consent.join(terms, "another", "row")
+    (progress,) = consent.unfinished()
+    assert (progress.digest, progress.round) == (json.loads(Path(stored).read_text())["digest"], 4)
+    with pytest.raises(InputError, match="only that version can resume it"):
+        consent.join(terms, progress.digest, "row")

@@ -1,4 +1,4 @@
-"""A coordinator and three sites, set up by `dpqr study` and `dpqr site` alone, as real processes on loopback.
+"""A coordinator and four sites, set up by `dpqr study` and `dpqr site` alone, as real processes on loopback.
 
 The tests share one deployment, and the last of them stops it.
 """
@@ -27,8 +27,8 @@ from flwr.supernode.fleet_http_client import FleetHttpClient
 
 from dpqr_torch import load
 from dpqr_torch.cli import main
-from dpqr_torch.privacy.consent import Terms
 from dpqr_torch.privacy.lasting import LastingLedger
+from dpqr_torch.privacy.terms import Terms
 from dpqr_torch.settings import Settings
 from dpqr_torch.tables.files import SiteFiles
 from flower_app import internals, messages
@@ -40,10 +40,15 @@ from flower_app.site.knocking import knock
 
 pytestmark = pytest.mark.deployment
 
-SITES = ["north", "south", "west"]
+SITES = ["north", "south", "west", "east"]
+FITTED = SITES[:3]
+RULES = {"north": ["--approve-runs"], "west": ["--person-column", "id"], "east": ["--max-epsilon", "2"]}
 ROWS = ["--response", "y", "--person-column", "id", "--weight-column", "w"]
 FLAGS = [*ROWS, "--epsilon", "4", "--seed", "5", "--inference", "a", "--max-rows-per-person", "2", "--site-effects"]
-SETTINGS = Settings(epsilon=4, random_state=5, inference=["a"], schema=DESIGN, max_rows_per_person=2, site_effects=True)
+FLAGS += ["--noise", "sites"]
+SETTINGS = Settings(
+    epsilon=4, random_state=5, inference=["a"], schema=DESIGN, max_rows_per_person=2, site_effects=True, noise="sites"
+)
 
 
 def unsigned(message):
@@ -65,12 +70,12 @@ class Trial:
             frame = pd.DataFrame(x, columns=list("abc")).assign(id=persons, w=rng.uniform(1, 2, 6000))
             frame.assign(y=2 * x[:, 0] + len(name) + rng.normal(size=6000)).to_csv(path, index=False)
             flags = ["--name", name, "--data", path, "--total-epsilon", 5, "--allow-seeded"]
-            flags += {"north": ["--allow-site-sums"], "west": ["--person-column", "id"]}.get(name, [])
+            flags += RULES.get(name, [])
             self.dpqr("site", "init", folder / name, "--invitation", self.study.invitation_path, *flags)
             self.start(name, "site", "run", folder / name)
-        cards = [folder / name / "card.toml" for name in SITES]
-        self.dpqr("site", "trust", folder / "north", *cards[1:])
-        self.dpqr("study", "add", self.study.folder, *cards)
+        self.dpqr("study", "add", self.study.folder, *(folder / name / "card.toml" for name in SITES))
+        for name in SITES:
+            self.dpqr("site", "trust", folder / name, self.study.cards_path)
 
     def dpqr(self, *arguments):
         assert main([str(argument) for argument in arguments]) == 0
@@ -113,9 +118,21 @@ def trial(tmp_path_factory):
         command.wait(PATIENCE)
 
 
-def test_a_run_outlives_a_killed_worker_node_and_coordinator_and_gives_the_local_result(trial, capsys):
-    fit = ["fit", "--study", trial.study.folder, *FLAGS, "--out", trial.hub / "result.json"]
+def test_an_approved_run_on_three_sites_outlives_every_kill_and_gives_the_local_result(trial, capsys):
+    fit = [
+        "fit",
+        "--study",
+        trial.study.folder,
+        "--sites",
+        ",".join(FITTED),
+        *FLAGS,
+        "--out",
+        trial.hub / "result.json",
+    ]
     trial.start("fit", *fit)
+    trial.fit_until("Waiting for site 'north' to approve")
+    assert trial.charges() == [0, 0, 0, 0]
+    trial.dpqr("site", "approve", trial.folder / "north")
     for number, site, part in [(2, "north", "flower_app.site.worker"), (3, "south", "flower-supernode")]:
         trial.fit_until(f"round {number} is done")
         (process,) = (member for member in trial.family(site) if part in member.cmdline())
@@ -140,29 +157,43 @@ def test_a_run_outlives_a_killed_worker_node_and_coordinator_and_gives_the_local
     trial.start("serve", "study", "serve", trial.study.folder)
     assert trial.start("again", *fit).wait(PATIENCE) == 0, trial.output("again")
     assert "round 3 is done" not in trial.output("again")
-    trial.dpqr("fit", *trial.files, *FLAGS, "--out", trial.folder / "local.json")
+    trial.dpqr("fit", *trial.files[:3], *FLAGS, "--out", trial.folder / "local.json")
     deployed, local = load(trial.hub / "result.json"), load(trial.folder / "local.json")
     np.testing.assert_allclose(deployed.coef_, local.coef_, rtol=1e-9)
     np.testing.assert_allclose(deployed.conf_int(), local.conf_int(), rtol=1e-7)
-    np.testing.assert_allclose(*([fit.site_effects_[name] for name in SITES] for fit in (deployed, local)), atol=1e-7)
+    np.testing.assert_allclose(*([fit.site_effects_[name] for name in FITTED] for fit in (deployed, local)), atol=1e-7)
     assert deployed.coef_[0] == pytest.approx(2, abs=0.2)
     assert np.isfinite(np.asarray(deployed.conf_int())).all()
 
     capsys.readouterr()
     trial.dpqr(*fit)
     assert "given again at no cost" in capsys.readouterr().err
-    assert trial.charges() == [1, 1, 1]
+    assert trial.charges() == [1, 1, 1, 0]
     trial.dpqr("study", "status", trial.study.folder)
     trial.dpqr("site", "status", trial.folder / "west")
     shown = capsys.readouterr().out
     left = re.search(r"epsilon = (\S+) left of 5", shown)[1]
-    assert [re.search(rf"{name} +connected +(\S+) +person by 'id'", shown)[1] for name in SITES] == [left] * 3
+    assert [re.search(rf"{name} +connected +(\S+) +person by 'id'", shown)[1] for name in FITTED] == [left] * 3
     assert all(text in shown for text in ("finished", "is running, and is connected", "unfinished: none"))
 
-    exact = traces(run_locally(SETTINGS, SiteFiles(tuple(trial.files), "y", None, DESIGN).read())[1])
+    exact = traces(run_locally(SETTINGS, SiteFiles(tuple(trial.files[:3]), "y", None, DESIGN).read())[1])
     (trial.hub / "planted").write_bytes(exact[0])
     assert files_with([*exact, b"patient-"], trial.hub) == {trial.hub / "planted"}
-    assert "NOT MASKED" not in (trial.folder / "west" / "requests.log").read_text()
+    replies = [line for line in (trial.folder / "west" / "requests.log").read_text().splitlines() if " sent " in line]
+    assert replies
+    assert all("its share of the noise" in line and "masked with 'north', 'south'" in line for line in replies)
+
+
+def test_a_run_that_is_declined_or_over_a_cap_costs_no_site_anything(trial):
+    before, fit = trial.charges(), ["fit", "--study", trial.study.folder, *ROWS, "--out", trial.hub / "refused.json"]
+    trial.start("fit", *fit, "--epsilon", "1")
+    trial.fit_until("Waiting for site 'north' to approve")
+    trial.dpqr("site", "decline", trial.folder / "north")
+    assert trial.commands["fit"].wait(PATIENCE) == 2
+    assert "site 'north': its operator has declined" in trial.output("fit")
+    assert trial.start("fit", *fit, "--epsilon", "2.5").wait(PATIENCE) == 2
+    assert re.search("site 'east': .*max-epsilon", trial.output("fit"))
+    assert trial.charges() == before
 
 
 def test_a_submitted_app_never_runs(trial, monkeypatch):
@@ -180,7 +211,7 @@ def test_a_submitted_app_never_runs(trial, monkeypatch):
     tasks = internals.Tasks(link.address, trial.study.secret.read_bytes(), link.certificate)
     sign = signer(trial.study.key, run := link.submit(app))
     with tasks.grid(run, list(link.nodes()), unsigned) as grid:
-        first, second, third = grid.get_node_ids()
+        first, second, third, _ = grid.get_node_ids()
         requests = [sign(Message(RecordDict(), *to)) for to in [(first, "train"), (second, "evaluate")]]
         requests.append(Message(messages.greeting(Terms("run", 3, None, False, True, masked=True)), third, "query"))
         errors = {r.metadata.src_node_id: r.error for r in grid.send_and_receive(requests, timeout=PATIENCE)}
@@ -250,7 +281,8 @@ def test_the_public_port_takes_only_a_sites_own_replies(trial, monkeypatch):
 def test_a_site_refuses_a_run_past_its_total_and_a_second_start_is_refused(trial, capsys):
     trial.connected()
     before, out = trial.charges(), str(trial.folder / "greedy.json")
-    assert main(["fit", "--study", str(trial.study.folder), *ROWS, "--epsilon", "6", "--out", out]) == 2
+    greedy = [*ROWS, "--sites", "south", "--noise", "sites", "--epsilon", "6", "--out", out]
+    assert main(["fit", "--study", str(trial.study.folder), *greedy]) == 2
     assert main(["study", "serve", str(trial.study.folder)]) == main(["site", "run", str(trial.folder / "west")]) == 2
     assert re.search("would pass the total.*served already.*running already", capsys.readouterr().err, re.DOTALL)
     assert trial.charges() == before
@@ -261,7 +293,7 @@ def test_stopping_leaves_no_process_and_secrets_are_private(trial):
     for name in ("serve", *SITES):
         assert len(trial.family(name)) >= 2
         trial.commands[name].terminate()
-    assert [trial.commands[name].wait(PATIENCE) for name in ("serve", *SITES)] == [0] * 4
+    assert [trial.commands[name].wait(PATIENCE) for name in ("serve", *SITES)] == [0] * 5
     assert not list(filter(alive, trial.seen))
     kinds = ("*.key", "*.secret", "*.log", "*.cache", "run-*.json", "ledger.json")
     private = [path for kind in kinds for path in trial.folder.rglob(kind)]

@@ -27,7 +27,13 @@ def run(arguments: argparse.Namespace) -> None:
     from dpqr_torch.simulation.designs import DEMO_COLUMNS, DEMO_ROWS, demo_table, paper_truth
 
     sites = check_whole("sites", arguments.sites, 1)
-    settings = Settings(epsilon=arguments.epsilon, delta=1 / DEMO_ROWS, scaling="none", random_state=arguments.seed)
+    settings = Settings(
+        epsilon=arguments.epsilon,
+        delta=1 / DEMO_ROWS,
+        scaling="none",
+        noise=arguments.noise or "coordinator",
+        random_state=arguments.seed,
+    )
     print(f"The paper's Model 1: {DEMO_ROWS:,} rows, {DEMO_COLUMNS} columns, t(3) errors, {sites} sites", flush=True)
     result = run_engine(arguments, settings, [demo_table(site, sites) for site in range(sites)])
 

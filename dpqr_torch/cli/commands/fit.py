@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import csv
+import sys
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -25,8 +27,8 @@ if TYPE_CHECKING:
 _PAPER_FLAGS = {
     "kernel": (str, "gaussian (default), logistic, epanechnikov, triangular or uniform"),
     "bandwidth": (float, "h, in the response's unit (default: from the private spread)"),
-    "outer_steps": (int, "T (default 10)"),
-    "inner_steps": (int, "K (default 10)"),
+    "outer_steps": (int, "T (default: from the budget)"),
+    "inner_steps": (int, "K (default: from the budget)"),
 }
 
 
@@ -40,6 +42,7 @@ def register(commands: Any) -> None:
     add_column_flags(parser)
     add_design_flags(parser)
     add("--study", type=Path, metavar="DIR", help="fit at the sites of this study, instead of files")
+    add("--sites", type=_site_names, metavar="a,b", help="with --study: fit at these of its sites only")
     add("--quantile", default="0.5", help="a level between 0 and 1, or several with commas (default 0.5)")
     add("--epsilon", required=True, type=float, help="the total privacy budget; inf gives a non-private fit")
     add("--delta", type=float, help="default: the smaller of 1e-6 and 0.01/rows")
@@ -63,35 +66,45 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     if (arguments.study is None) == (not arguments.files):
         raise InputError("give the sites' files, or --study DIR, but not both")
+    if arguments.sites is not None and arguments.study is None:
+        raise InputError("--sites is for --study. For files, give those of the sites that you want")
     (_fit_files if arguments.study is None else _fit_study)(arguments, _settings(arguments))
 
 
 def _fit_files(arguments: argparse.Namespace, settings: Settings) -> None:
     from dpqr_torch.cli.engines import ledger_of, run_engine
-    from dpqr_torch.engine.resuming import KeptRun, command_key, kept_run
+    from dpqr_torch.engine.commands import Command, command_key, given
+    from dpqr_torch.engine.resuming import HOW_TO_RESUME, KeptRun, kept_run
 
     files, out, ledger = site_files(arguments), arguments.out, ledger_of(arguments)
     check_output(out, [*files.paths, arguments.schema])
     tables = files.read()
     paths = [path.resolve() for path in files.paths]
-    key = command_key(
-        asdict(settings), {**asdict(files), "paths": paths}, out.name, ledger and ledger.path, arguments.engine
-    )
+    asked = given(settings, noise="sites" if settings.noise == "sites" else None), {**asdict(files), "paths": paths}
+    where = ledger and ledger.path, arguments.engine
     beside = out.parent if out.is_file() or not out.exists() else Path()  # a pipe's folder is no place for files
-    kept = KeptRun(beside.resolve() / f".dpqr-{key}", ledger, files.response)
+    kept = KeptRun(beside.resolve() / f".dpqr-{command_key(*asked, out.name, *where)}", ledger, files.response)
+    command = Command(command_key(*asked, *where), str(out.absolute()), str(kept.folder))
+    if not (arguments.restart or kept.record.exists()):
+        command.check_no_twin(kept.notes_nearby())
     with kept_run(kept, arguments.restart):
-        news = _save(run_engine(arguments, settings, tables, files, kept), arguments)
+        try:
+            news = _save(run_engine(arguments, settings, tables, files, kept, command), arguments)
+        except KeyboardInterrupt:
+            if kept.has_spent():
+                print(HOW_TO_RESUME, file=sys.stderr)
+            raise
     print(news)
 
 
 def _fit_study(arguments: argparse.Namespace, settings: Settings) -> None:
     from dpqr_torch.cli.engines import run_study
-    from dpqr_torch.schema import layout_of
+    from dpqr_torch.privacy.terms import response_of
 
     for flag in ("site_column", "ledger", "total_epsilon", "total_delta"):
         if getattr(arguments, flag) is not None:
             raise InputError(f"--{flag.replace('_', '-')} is not for --study, whose sites keep their rows and ledgers")
-    if not (arguments.response or layout_of(settings.schema).rules.response.column):
+    if not response_of(arguments.response, settings.schema):
         raise InputError("name the column to explain with --response, or in a --schema")
     check_output(arguments.out, [arguments.schema, *arguments.study.glob("server.*"), *arguments.study.glob("*.toml")])
     print(_save(run_study(arguments, settings), arguments))
@@ -108,6 +121,14 @@ def _save(result: Result, arguments: argparse.Namespace) -> str:
         print(summarise(result))
         raise RunError(f"cannot write {arguments.out}: {error.strerror}. The same command saves it for free") from None
     return f"{summarise(result)}\nSaved to {arguments.out}"
+
+
+def _site_names(text: str) -> list[str]:
+    """Read names with commas between them, quoted as in CSV if need be."""
+    names = [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
+    if not (names and all(names)):
+        raise argparse.ArgumentTypeError("give the sites' names with commas between them")
+    return names
 
 
 def _settings(arguments: argparse.Namespace) -> Settings:
@@ -130,5 +151,6 @@ def _settings(arguments: argparse.Namespace) -> Settings:
         scaling=arguments.scaling,
         coefficient_bound=arguments.coefficient_bound,
         paper_options=PaperOptions(**paper) if paper else None,
+        noise=arguments.noise or "coordinator",
         random_state=arguments.seed,
     )

@@ -26,8 +26,13 @@ def run(arguments: argparse.Namespace) -> None:
     from dpqr_torch.engine.record import MADE_BY, Record
     from dpqr_torch.results.summary import printable
 
-    if (record := Record(arguments.file)).about is None:
+    if not arguments.file.exists():
         raise InputError(f"there is no record {arguments.file}")
+    if (record := Record(arguments.file)).about is None:
+        print(
+            printable(f"Run {record.run[:8]} was put to the sites' operators. It has not begun, and has spent nothing.")
+        )
+        return
     about = dict(record.about)
     try:
         version, state = about.pop(MADE_BY), "finished" if record.finished else "unfinished"

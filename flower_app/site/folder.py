@@ -122,12 +122,18 @@ class Site:
         return consent
 
     def trust(self, paths: Sequence[Path]) -> list[Card | Cards]:
-        """Hold the cards in these files from now on. A study's list must have this site's own card, as it is."""
+        """Hold the cards in these files from now on.
+
+        Single cards are added. A study's list replaces what was held, so that no key of a false list stays.
+        """
         papers, config = [card_or_cards(path, self.invitation) for path in paths], read_toml(self._rules)
-        keys = set(str(config.get("trusted-keys", "")).split(",")) - {""}
-        for path, paper in zip(paths, papers, strict=True):
-            if isinstance(paper, Cards) and self.card not in paper.cards:
+        keys = {paper.mask_key for paper in papers if isinstance(paper, Card)}
+        lists = {path: paper for path, paper in zip(paths, papers, strict=True) if isinstance(paper, Cards)}
+        for path, paper in lists.items():
+            if self.card not in paper.cards:
                 raise InputError(f"{path} lacks this site's own card, so the other sites would hold another key for it")
-            keys.update(card.mask_key for card in (paper.cards if isinstance(paper, Cards) else [paper]))
+            keys.update(card.mask_key for card in paper.cards)
+        if not lists:
+            keys.update(filter(None, str(config.get("trusted-keys", "")).split(",")))
         write_whole(self._rules, tomli_w.dumps({**config, "trusted-keys": ",".join(sorted(keys))}), private=True)
         return papers

@@ -254,6 +254,8 @@ def test_a_site_trusts_the_studys_cards_only_if_its_own_is_among_them(enrolled):
     assert fingerprint not in enrolled.dpqr("site trust west altered.toml")
     assert fingerprint in enrolled.dpqr("site trust north study/cards.toml")
     assert "cards of 2 trusted sites" in enrolled.dpqr("site status north")
+    enrolled.dpqr("site trust west study/cards.toml")
+    assert "ab" * 32 not in Path("west/site.toml").read_text()
     cards["card"].append(cards["card"][1])
     Path("altered.toml").write_text(tomli_w.dumps(cards))
     assert "more than one card for site 'south'" in enrolled.dpqr("site trust south altered.toml", 2)

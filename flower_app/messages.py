@@ -70,16 +70,16 @@ class Part:
     Attributes:
         scales: If the sites add the noise, the deviation that it must reach for each query.
         offset: How many of the round's values come before these.
-        largest: The number of units at the largest site, if the answer is in whole steps.
+        largest: The number of units at the largest site, which sets the steps.
     """
 
     queries: list[Statistic]
     scales: list[float] | None = None
     offset: int = 0
-    largest: int | None = None
+    largest: int = 0
 
-    def fixed_point(self, sites: int) -> FixedPoint | None:
-        return None if self.largest is None else FixedPoint(sites, self.largest, self.queries, self.scales)
+    def fixed_point(self, sites: int) -> FixedPoint:
+        return FixedPoint(sites, self.largest, self.queries, self.scales)
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Request:
 
 
 _TERMS, _POLICY, _RING, _NAMES = TypeAdapter(Terms), TypeAdapter(Policy), TypeAdapter(Ring), TypeAdapter(list[str])
-_NUMBERS = TypeAdapter(tuple[list[float] | None, int, int | None])
+_NUMBERS = TypeAdapter(tuple[list[float] | None, int, int])
 
 
 def in_steps(terms: Terms) -> bool:
@@ -169,7 +169,7 @@ def read_introduction(content: RecordDict, terms: Terms) -> Introduction | None:
         raise BadReply("sent a malformed reply") from None
 
 
-def in_parts(queries: Sequence[Statistic], scales: Sequence[float] | None, largest: int | None) -> list[Part]:
+def in_parts(queries: Sequence[Statistic], scales: Sequence[float] | None, largest: int) -> list[Part]:
     """Divide a round's queries among as few requests as keep each, and its answer, within the limits."""
     starts, load = [], math.inf
     for index, query in enumerate(queries):
@@ -220,9 +220,7 @@ def read_request(content: RecordDict, terms: Terms) -> Request:
 
 
 def _check_part(part: Part, terms: Terms, columns: int) -> None:
-    if not part.queries or (part.largest is not None) != in_steps(terms):
-        raise ValueError
-    if not 0 <= part.offset <= terms.part * MOST_VALUES:
+    if not part.queries or not 0 <= part.offset <= terms.part * MOST_VALUES:
         raise ValueError
     if terms.site_noise and len(part.scales or ()) != len(part.queries):
         raise InputError("the request lacks a noise scale for each of its statistics")

@@ -88,11 +88,12 @@ def local_result(site_files, tmp_path_factory):
 
 
 @pytest.mark.flower
-def test_flower_resumes_agrees_with_the_local_engine_and_leaves_no_trace(site_files, local_result, tmp_path):
+def test_flower_resumes_agrees_with_the_local_engine_and_leaves_no_trace(site_files, tmp_path):
     def released(family):
         return any('"release"' in record.read_text() for record in tmp_path.glob(".dpqr-*/record"))
 
-    command = ["fit", *site_files, *FIT, "--engine", "flower", "--ledger", "ledger", "--total-epsilon", "1.1"]
+    fit = ["fit", *site_files, *FIT, "--noise", "sites"]
+    command = [*fit, "--engine", "flower", "--ledger", "ledger", "--total-epsilon", "1.1"]
     code, output, alive, _ = watched(command, tmp_path, interrupt=released)
     assert (code, alive) == (130, []), output
     code, output, alive, addresses = watched(command, tmp_path)
@@ -101,7 +102,9 @@ def test_flower_resumes_agrees_with_the_local_engine_and_leaves_no_trace(site_fi
     assert "Privacy spent: epsilon = 1," in output
     assert not alive
     assert {"127.0.0.1"} <= addresses <= {"127.0.0.1", "::1"}
-    assert_same_fit(tmp_path / "result.json", local_result)
+    assert main([*fit, "--out", str(tmp_path / "local.json")]) == 0
+    assert_same_fit(tmp_path / "result.json", tmp_path / "local.json")
+    assert not list(tmp_path.glob("ledger.runs/*.words"))
 
 
 @pytest.mark.flower

@@ -23,6 +23,6 @@ server = ServerApp()
 
 @server.main()
 def main(grid, context):
-    estimator = PrivateQuantileRegressor(quantile=0.9, epsilon=1.0, inference="selected")
+    estimator = PrivateQuantileRegressor(quantile=0.9, epsilon=1.0, inference="selected", noise="sites")
     DPQRStrategy(estimator, sites=2).start(grid)
     print(estimator.summary())

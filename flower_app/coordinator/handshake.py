@@ -33,14 +33,12 @@ class Attendance:
     Attributes:
         rho_left: By name, the most that the run may cost each.
         ring: Their keys, if they mask.
-        largest: The units at the largest, if they answer in whole steps.
         alone: Those that would add the whole noise, and not a share.
     """
 
     roster: Roster
     rho_left: dict[str, float]
     ring: Ring | None
-    largest: int | None
     alone: list[str]
 
 
@@ -97,15 +95,14 @@ def greet(courier: Courier, terms: Terms, names: Mapping[int, str], say: Callabl
 
 
 def _attendance(terms: Terms, sites: Sequence[Introduction]) -> Attendance:
-    roster, largest = Roster.of([site.info for site in sites]), None
+    roster = Roster.of([site.info for site in sites])
     if terms.site_noise:
         roster = replace(roster, noise_multiple=noise_multiple([site.shares_noise for site in sites]))
     if messages.in_steps(terms):
-        largest = max(roster.sites.values())
-        check_sizes(terms.sites, largest)
+        check_sizes(terms.sites, max(roster.sites.values()))
     ring = Ring(tuple(site.party for site in sites)) if terms.masked else None
     alone = [site.info.name for site in sites if not site.shares_noise]
-    return Attendance(roster, {site.info.name: site.rho_left for site in sites}, ring, largest, alone)
+    return Attendance(roster, {site.info.name: site.rho_left for site in sites}, ring, alone)
 
 
 def pay(courier: Courier, terms: Terms, nodes: Collection[int]) -> None:

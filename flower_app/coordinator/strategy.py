@@ -22,13 +22,11 @@ from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.engine.record import Record, RecordedCoordinator, history, open_record
 from dpqr_torch.errors import InputError, RunError
 from dpqr_torch.estimator import PrivateQuantileRegressor, adopt, settings_of
-from dpqr_torch.privacy.fixed_point import Words
 from dpqr_torch.privacy.lasting import Cost, new_run_id
 from dpqr_torch.privacy.terms import HANDSHAKE_ROUND, Terms
-from dpqr_torch.settings import check_number, check_whole
+from dpqr_torch.settings import Settings, check_number, check_whole
 from dpqr_torch.sites import absent, listing, repeated
 from dpqr_torch.statistics import wire
-from dpqr_torch.statistics.rows import Floats
 from flower_app import messages
 from flower_app.coordinator import handshake, proposal
 from flower_app.coordinator.courier import Courier, Refusal, check_arrived
@@ -162,8 +160,11 @@ class DPQRStrategy(Strategy):
         if silent := [name for name in coordinator.roster.sites if not all(name in each for each in answers)]:
             raise RunError(f"no answer from site {listing(silent)}")
         if messages.in_steps(self._terms):
-            totals = map(self._total, self._parts, (list(each.values()) for each in answers))
-            coordinator.receive_total(np.concatenate(list(totals)))
+            totals = [
+                part.fixed_point(self._sites).total(list(words.values()))
+                for part, words in zip(self._parts, answers, strict=True)
+            ]
+            coordinator.receive_total(np.concatenate(totals))
         else:
             coordinator.receive({name: np.concatenate([each[name] for each in answers]) for name in answers[0]})
         self._divide_round()
@@ -192,29 +193,29 @@ class DPQRStrategy(Strategy):
     def _begin(self, courier: Courier, record: Record | None) -> Coordinator:
         """Agree the run with the sites, replay what is on record, and check that every site can afford it."""
         run, resumed = record.run if record else new_run_id(), bool(record and record.releases)
-        begun, settings = record is not None and record.about is not None, self._settings
-        if record is not None and record.about is not None and self._follow_sites:
-            settings = replace(settings, noise=record.about["noise"])
-        self._terms = proposal.terms_of(settings, run, self._sites, self._mask, resumed)
+        self._terms = proposal.terms_of(self._settings, run, self._sites, self._mask, resumed)
         if record is not None and record.finished:  # it needs only closing, whatever has become of the rows
-            self._names, self._coordinator = {}, RecordedCoordinator(settings, record.roster, record)
+            self._names = {}
+            self._coordinator = RecordedCoordinator(self._with_noise(record, []), record.roster, record)
             names = list(record.roster.sites)
             if len(names) != self._sites or absent(self._expected, names):
                 raise InputError(f"{record.path} is the record of a run that differs in 'sites'")
             return self._coordinator
 
         policies = handshake.call_roll(courier, self._terms, self._expected)
+        settings = self._with_noise(record, policies.values())
         self._names = {node: policy.name for node, policy in policies.items()}
-        if self._follow_sites and not begun and not all(policy.trusts_coordinator for policy in policies.values()):
-            settings = replace(settings, noise="sites")
         if record is not None:
             record.check(settings, self._names.values())
         terms = proposal.terms_of(settings, run, self._sites, self._mask, resumed)
         self._terms = replace(terms, partners={policy.name: policy.key for policy in policies.values()})
         self._present = present = self._greet(courier, policies.values(), record)
 
-        site_sums = terms.site_noise or all(policy.gives_site_sums for policy in policies.values())
-        roster = replace(present.roster, site_sums=record.roster.site_sums if record and begun else site_sums)
+        if record is not None and record.about is not None:
+            site_sums = record.roster.site_sums
+        else:
+            site_sums = terms.site_noise or all(policy.gives_site_sums for policy in policies.values())
+        roster = replace(present.roster, site_sums=site_sums)
         messages.check_carried(roster, settings.site_effects)
         coordinator = Coordinator(settings, roster)
         cost = Cost.of(coordinator.gate.ledger, settings.schema)
@@ -234,6 +235,14 @@ class DPQRStrategy(Strategy):
             handshake.pay(courier, self._terms, self._names)
         return coordinator
 
+    def _with_noise(self, record: Record | None, policies: Iterable[Policy]) -> Settings:
+        """Return the settings, with the noise that the run began with or that the sites require, if they decide."""
+        if self._follow_sites and record is not None and record.about is not None:
+            return replace(self._settings, noise=record.about["noise"])
+        if self._follow_sites and not all(policy.trusts_coordinator for policy in policies):
+            return replace(self._settings, noise="sites")
+        return self._settings
+
     def _greet(self, courier: Courier, policies: Iterable[Policy], record: Record | None) -> Attendance:
         proposing = any(policy.approves_runs for policy in policies) and (record is None or record.about is None)
         if proposing and record is not None:
@@ -246,9 +255,9 @@ class DPQRStrategy(Strategy):
             raise
 
     def _divide_round(self) -> None:
-        self._parts = messages.in_parts(
-            self._running.queries, getattr(self._running, "scales", None), self._present.largest
-        )
+        coordinator = self._running
+        largest = max(coordinator.roster.sites.values())
+        self._parts = messages.in_parts(coordinator.queries, getattr(coordinator, "scales", None), largest)
 
     def _collect(self, courier: Courier, requests: list[Message]) -> list[Message]:
         try:
@@ -262,11 +271,6 @@ class DPQRStrategy(Strategy):
                 raise
             handshake.withdraw(courier, self._terms, self._names)  # another run took a site's budget meanwhile
             raise InputError(str(refusal)) from None
-
-    def _total(self, part: Part, replies: Sequence[Words]) -> Floats:
-        fixed = part.fixed_point(self._sites)
-        assert fixed is not None
-        return fixed.total(replies)
 
     def _next_terms(self) -> Terms:
         gate = self._running.gate

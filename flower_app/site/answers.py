@@ -116,22 +116,23 @@ class _Visit:
         self._check_request(request, table)
         queries, scales, masker = request.part.queries, request.part.scales, self._masker(progress)
         partners = [] if request.ring is None else [party.name for party in masker.agree(request.ring)]
-        fixed, noise = request.part.fixed_point(terms.sites), None
+        fixed = request.part.fixed_point(terms.sites) if messages.in_steps(terms) else None
+        noise = None
         if fixed is not None and scales is not None:
             noise = SiteNoise(queries, scales, fixed, variance_share(terms.sites, progress.shares))
         rho = 0.0 if noise is None else noise.rho
         rho_left = self._charging(lambda: self.consent.admit(terms, digest, request.text, rho))
 
-        values: Floats | Words
         if fixed is None:
-            values = _sums(request, table)
-        else:
-            values = fixed.words(_sums(request, table)) if noise is None else self._noisy(request, table, fixed, noise)
-            if request.ring is not None:
-                values = masker.hide(values, request.ring, request.whole)
-                self.consent.seal(terms, values.tobytes())
+            exact = _sums(request, table)
+            self._log_reply(request, partners)
+            return messages.answer(terms, exact, rho_left)
+        words = fixed.words(_sums(request, table)) if noise is None else self._noisy(request, table, fixed, noise)
+        if request.ring is not None:
+            words = masker.hide(words, request.ring, request.whole)
+            self.consent.seal(terms, words.tobytes())
         self._log_reply(request, partners)
-        return messages.answer(terms, values, rho_left)
+        return messages.answer(terms, words, rho_left)
 
     def close(self) -> RecordDict:
         self.consent.close(self.terms)
@@ -200,7 +201,7 @@ class _Visit:
         wire.rehearse(part.queries, len(own.columns), own.name)
         if wire.singles_out(part.queries, own.name):
             self.consent.check(replace(self.terms, by_site=True))
-        if part.largest is not None and own.rows > part.largest:
+        if own.rows > part.largest:
             raise InputError("the request's scale is too small for this site's rows")
 
     def _charging(self, step: Callable[[], None]) -> float:

@@ -21,10 +21,20 @@ SIMULATED_STATE = "DPQR_SIMULATED_STATE"
 """The variable that names a state folder which outlasts a simulation."""
 
 _RULES = (
-    "schema-path", "ledger-path", "total-epsilon", "total-delta", "allow-seeded", "allow-non-private",
-    "require-masks", "trusted-keys", "allow-site-sums", "person-column", "trust-coordinator", "approve-runs",
+    "schema-path",
+    "ledger-path",
+    "total-epsilon",
+    "total-delta",
+    "allow-seeded",
+    "allow-non-private",
+    "require-masks",
+    "trusted-keys",
+    "allow-site-sums",
+    "person-column",
+    "trust-coordinator",
+    "approve-runs",
     "max-epsilon",
-)  # fmt: skip
+)
 KEYS = (*_RULES, "name", "data-path", "state-path", "log-path", "mask-key-path", "device")
 
 

@@ -14,6 +14,7 @@ from contextlib import suppress
 from typing import IO, Any
 
 from dpqr_torch.errors import InputError
+from dpqr_torch.sites import matched
 from dpqr_torch.tables.bulk import plain_columns
 from dpqr_torch.tables.grid import DELIMITERS, HEADER_WITHIN, TOO_MANY_FIELDS, Grid, Header, Row, find_header, no_header
 from dpqr_torch.tables.limits import FIELD_TOO_LONG
@@ -34,9 +35,9 @@ _BROKEN = (
     "it has so few fields that it may be part of the record beside it. "
     "Quote any value that holds a line break, and give each record all its fields"
 )
-_CUT = (
-    "it lacks a field, and a cell that is cut in mid-character may have taken in a delimiter. "
-    "Give each record all its fields, or save the file as UTF-8"
+_MOVED = (
+    "it lacks a field, and a stray quote or a cell that is cut in mid-character may have taken in a delimiter. "
+    "Give each record all its fields"
 )
 
 
@@ -73,6 +74,8 @@ class _Body:
         self.rows = 0
         numeric = set(request.numeric(self.grid.names))
         self._numeric = [position for position, name in header.named.items() if name in numeric]
+        names = set(matched(request.names, self.grid.names).values())
+        self._names_end = max((position + 1 for position, name in header.named.items() if name in names), default=0)
         lists = [self._rules.missing, self._rules.response.missing, self._rules.weight.missing]
         lists += [column.missing for column in request.layout.columns.values()]
         self._codes = text_codes([code for codes in lists for code in codes or ()])
@@ -116,8 +119,8 @@ class _Body:
                 return False
             if self.swallows(lines):
                 self.grid.refuse(start, _SWALLOWS)
-            elif len(row) < self._fields and not self._text.hiding.isdisjoint(range(start, start + len(lines))):
-                self.grid.refuse(start, _CUT)
+            elif self._may_have_moved(row, range(start, start + len(lines))):
+                self.grid.refuse(start, _MOVED)
             elif lines[0].strip() in _ENDINGS:
                 self._ending = start
             elif self._admit(start, row):
@@ -127,6 +130,13 @@ class _Body:
             parts.append(pa.array([row[position] for row in records], pa.string()))
         self.rows += len(records)
         return True
+
+    def _may_have_moved(self, row: list[str], lines: range) -> bool:
+        """Say whether a short record may have lost a delimiter, so that another cell names its person or site."""
+        if len(row) >= self._fields:
+            return False
+        quoted = any(self._header.source in cell for cell in row[: self._names_end])
+        return quoted or not self._text.hiding.isdisjoint(lines)
 
     def _admit(self, line: int, row: list[str]) -> bool:
         if not self.grid.admit(line, row):

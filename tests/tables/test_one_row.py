@@ -181,3 +181,10 @@ def test_a_cut_cell_splits_no_person_in_a_stored_format(ending, tmp_path):
     path.write_bytes(path.read_bytes().replace(b"cutQZ", b"cutQ\xc3"))
     (table,) = SiteFiles((path,), "cost", schema='ignore = ["note"]\nperson.column = "id"').read()
     assert table.info.rows == 1
+
+
+def test_stray_quotes_in_one_line_cannot_move_another_cell_to_the_persons_place(tmp_path):
+    schema, header = 'ignore = ["a", "b", "ward"]\nperson.column = "id"', "cost,a,b,id,ward\n1,x,x,ann,w1\n"
+    with pytest.raises(InputError, match="line 3: it lacks a field, and a stray quote"):
+        table_of(tmp_path, header + '2,"big,wound 2",ann,w2\n', schema)
+    assert table_of(tmp_path, header + '2,"big, red",x,ann,w2\n3,x,x,ann\n', schema)[0].info.rows == 1

@@ -61,7 +61,8 @@ class Hospital:
         pd.DataFrame({"x": x, "y": 2 * x + noise}).to_csv(folder / "rows.csv", index=False)
         self.study = Study.create(folder / "study", HOST, free_port())
         flags = ["--invitation", self.study.invitation_path, "--name", "north", "--data", folder / "rows.csv"]
-        assert main([*map(str, ["site", "init", folder / "north", *flags, "--total-epsilon", 9])]) == 0
+        flags += ["--total-epsilon", 9, "--trust-coordinator"]
+        assert main(["site", "init", str(folder / "north"), *map(str, flags)]) == 0
         self.site = Site(folder / "north")
         self.study.enrol([self.site.card_path])
 

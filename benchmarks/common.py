@@ -1,5 +1,6 @@
 """What the benchmarks share: Markdown tables, and runs that can be resumed."""
 
+import itertools
 import json
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -35,7 +36,7 @@ def l2_error(fit: PrivateQuantileRegressor, truth: np.ndarray) -> float:
 
 
 def print_table(header: Sequence, rows: Iterable[Sequence]) -> None:
-    for row in [header, ["---"] * len(header), *rows]:
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
 

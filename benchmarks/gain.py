@@ -22,12 +22,7 @@ def study(name: str, rows: int, quantile: float, seed: int, meps: Path | None) -
     table = population(name, meps)
     with warnings.catch_warnings(record=True, action="always") as caught:
         fit = PrivateQuantileRegressor(quantile, max_nonzero=15).fit(*table.study(rows, seed))
-    truth = table.truth(quantile)["value"].to_numpy()
-    constant, private, pooled = (
-        np.mean((table.y - fitted) * (quantile - (table.y < fitted)))
-        for fitted in (np.quantile(table.y, quantile), fit.predict(table.x), truth[0] + table.x.to_numpy() @ truth[1:])
-    )
-    share = (constant - private) / (constant - pooled)
+    share = table.share_of_gain(fit.predict(table.x), quantile)
     return [{"table": name, "rows": rows, "quantile": quantile, "share": share, "warned": bool(caught)}]
 
 

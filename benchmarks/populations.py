@@ -55,6 +55,13 @@ class Population:
         """Return each term's `value`, intercept first, and the non-private `deviation` that one row would give."""
         return resumable("truths", [(self.name, quantile)], lambda *_: self._solve(quantile)).set_index("term")
 
+    def share_of_gain(self, predicted: np.ndarray, quantile: float) -> float:
+        """Return (constant - predicted) / (constant - pooled), in check loss on the whole table."""
+        truth = self.truth(quantile)["value"].to_numpy()
+        fits = np.quantile(self.y, quantile), predicted, truth[0] + self.x.to_numpy() @ truth[1:]
+        constant, private, pooled = (np.mean((self.y - fit) * (quantile - (self.y < fit))) for fit in fits)
+        return (constant - private) / (constant - pooled)
+
     def _solve(self, quantile: float) -> list[dict]:
         centre, scale = self.x.mean().to_numpy(), self.x.std().to_numpy()
         with warnings.catch_warnings(action="ignore"):  # of the last digits' slow convergence

@@ -65,9 +65,13 @@ def exact(x: np.ndarray, y: np.ndarray, given: dict) -> np.ndarray:
     return slopes
 
 
+def draw(design: int, seed: int) -> tuple[np.ndarray, np.ndarray, dict]:
+    make = (with_persons, with_weights, with_sites)[min(design, 2)]
+    return make(np.random.default_rng([design, seed]), DESIGNS[design][1])
+
+
 def run(design: int, seed: int) -> list[dict]:
-    draw, count = (with_persons, with_weights, with_sites)[min(design, 2)], DESIGNS[design][1]
-    x, y, given = draw(np.random.default_rng([design, seed]), count)
+    (x, y, given), count = draw(design, seed), DESIGNS[design][1]
     estimator = PrivateQuantileRegressor(inference=list(range(5)), site_effects=count > 0, random_state=seed)
     table = estimator.fit(x, y, **given).conf_int()
     errors = {

@@ -23,12 +23,17 @@ def traffic(**options):
         answer = wire.answer(run.queries, rows)
         down, up = down + len(wire.encode(run.queries)), up + answer.nbytes
         run.receive_total(answer)
-    return [f"`{options}`", run.result.rounds, f"{down / 1e3:,.0f}", f"{up / 1e3:,.0f}"]
+    return run.result.rounds, down, up
+
+
+def line(options):
+    rounds, down, up = traffic(**options)
+    return [f"`{options}`", rounds, f"{down / 1e3:,.0f}", f"{up / 1e3:,.0f}"]
 
 
 def main() -> None:
     runs = [{}, {"inference": "all"}, {"method": "paper"}]
-    print_table(["settings", "rounds", "kB to a site", "kB from a site"], [traffic(**options) for options in runs])
+    print_table(["settings", "rounds", "kB to a site", "kB from a site"], map(line, runs))
     start = time.perf_counter()
     code = dpqr(["demo", "--sites", str(SITES)])
     print(f"{SITES} sites: exit code {code} after {time.perf_counter() - start:.0f} seconds")

@@ -149,7 +149,8 @@ def scored(tables: list, truth: np.ndarray, unit: np.ndarray | float) -> Figures
         return {"given": 0.0}
     missed = given & (abs(estimate - truth) > 1.959964 * std_error)
     width = np.median((std_error / unit)[given])
-    return {"cover": 1 - missed.sum() / given.sum(), "worst": missed.mean(0).max(), "given": given.mean(), "width": width}
+    cover, z = 1 - missed.sum() / given.sum(), np.sqrt(np.mean(((estimate - truth) / std_error)[given] ** 2))
+    return {"cover": cover, "worst": missed.mean(0).max(), "given": given.mean(), "width": width, "z": z}
 
 
 def shown(figures: Figures) -> str:

@@ -10,7 +10,8 @@ from array_api_compat import array_namespace, device, is_array_api_obj
 
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.accounting import rho_for
-from dpqr_torch.privacy.gate import Gate
+from dpqr_torch.privacy.asks import HardThreshold
+from dpqr_torch.privacy.gate import CoordinatorGate
 from dpqr_torch.privacy.ledger import Ledger
 from dpqr_torch.settings import check_epsilon, check_number, check_whole
 from dpqr_torch.statistics import Sensitivity, Statistic
@@ -51,7 +52,7 @@ class _CallersVector(Statistic):
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(entry=self.bound)
+        return Sensitivity(self.bound * math.sqrt(self.size), self.bound)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -79,11 +80,11 @@ def noisy_hard_threshold(
     seed = None if random_state is None else check_whole("random_state", random_state, 0)
     statistic = _CallersVector(len(vector), check_number("sensitivity", sensitivity))
 
-    gate = Gate(Ledger(epsilon, delta, rho_for(epsilon, delta), seed is None and math.isfinite(epsilon)), seed)
-    gate.admit({statistic: vector})
+    ledger = Ledger(epsilon, delta, rho_for(epsilon, delta), seed is None and math.isfinite(epsilon))
     sparse, entries = np.zeros_like(vector), np.arange(len(vector))
-    kept, noisy = gate.peel(statistic, sparsity, 1.0, "NoisyHT", centre=sparse, always=entries[:0], among=entries)
-    sparse[kept] = noisy
+    ask = HardThreshold(statistic, sparse, entries[:0], entries, sparsity, 1.0, "NoisyHT")
+    (kept,) = CoordinatorGate(ledger, seed).release([ask], [vector])
+    sparse[kept.at] = kept.value
     if not is_array_api_obj(values):
         return sparse
     xp = array_namespace(values)

@@ -20,7 +20,6 @@ from dpqr_torch.privacy.fixed_point import MOST_VALUES, FixedPoint, Words
 from dpqr_torch.privacy.terms import Terms
 from dpqr_torch.sites import Roster, SiteInfo
 from dpqr_torch.statistics import Statistic, wire
-from dpqr_torch.statistics.grids import grid_named
 from dpqr_torch.statistics.rows import Floats
 from flower_app.masks import Party, Ring
 
@@ -187,7 +186,7 @@ def in_parts(queries: Sequence[Statistic], scales: Sequence[float] | None, large
 
 def check_carried(roster: Roster, site_effects: bool) -> None:
     """Refuse a run of which a single statistic could pass the limits, which a site would find only in mid-run."""
-    if len(roster.columns) > (most := MOST_VALUES // (2 * grid_named("coarse").cells)):
+    if len(roster.columns) > (most := wire.most_columns(MOST_VALUES)):
         raise InputError(f"a message holds the histograms of {most:,} columns, and the sites have more")
     if site_effects and len(roster.sites) > wire.MOST_SITES:
         raise InputError(f"a message holds the effects of {wire.MOST_SITES:,} sites, and there are more")

@@ -70,7 +70,7 @@ def test_files_of_one_name_in_two_folders_are_two_sites(frame, tmp_path):
 )
 @pytest.mark.parametrize("engine", ["local", "flower"])
 def test_bad_input_is_named_before_anything_is_spent(engine, second, arguments, message, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(Gate, "admit", lambda *_: pytest.fail("a round was run"))
+    monkeypatch.setattr(Gate, "release", lambda *_: pytest.fail("a round was run"))
     (tmp_path / "a.csv").write_text("age,cost\n1,2\n")
     if second is not None:
         (tmp_path / "b.csv").write_bytes(second)

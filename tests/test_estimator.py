@@ -23,7 +23,7 @@ def seeded(**settings):
 
 @pytest.fixture
 def nothing_spent(monkeypatch):
-    monkeypatch.setattr(Gate, "admit", lambda *_: pytest.fail("a round was run"))
+    monkeypatch.setattr(Gate, "release", lambda *_: pytest.fail("a round was run"))
 
 
 @pytest.mark.parametrize(

@@ -102,7 +102,7 @@ def test_without_bounds_an_extreme_row_sets_none(declaration):
         x[0, 0] = y[0] = largest
         fits.append(PrivateQuantileRegressor(schema=Schema(declaration), random_state=0).fit(x, y))
     np.testing.assert_allclose(*map(coefficients, fits), rtol=0.01)
-    assert any(release.statistic == "ValueRanks" and release.rho > 0 for release in fits[0].privacy_.releases)
+    assert any(release.statistic == "Histograms" and release.rho > 0 for release in fits[0].privacy_.releases)
 
 
 def test_too_few_rows_do_no_worse_than_the_private_constant():
@@ -144,7 +144,7 @@ def test_a_very_tall_table_needs_memory_in_proportion():
 
 def test_replies_in_another_order_give_the_same_result():
     x, y, _ = raw_table()
-    sites = {name: Rows(x[start::3], y[start::3]) for start, name in enumerate("abc")}
+    sites = {name: Rows(x[start::3], y[start::3]).held_by([name]) for start, name in enumerate("abc")}
     results = []
     for order in ("abc", "cab"):
         server = Coordinator(Settings(random_state=0), Roster(dict.fromkeys(sites, 4000), tuple("ABCDEFGHIJKL")))

@@ -102,7 +102,7 @@ class Stream(IterableDataset):
     ],
 )
 def test_a_source_that_would_break_the_guarantee_is_refused(data, message, monkeypatch):
-    monkeypatch.setattr(Gate, "admit", lambda *_: pytest.fail("a round was run"))
+    monkeypatch.setattr(Gate, "release", lambda *_: pytest.fail("a round was run"))
     with pytest.raises(InputError, match=message):
         fitted(data)
 

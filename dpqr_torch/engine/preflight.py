@@ -22,9 +22,10 @@ def check_needs(settings: Settings) -> None:
         with _needed_for("intervals"):
             for module in ("pandas", "scipy.linalg", "scipy.special"):
                 import_module(module)
-            from dpqr_torch.protocol.inference.clime import clime
+            if settings.method == "paper":
+                from dpqr_torch.protocol.inference.clime import clime
 
-            clime(np.eye(2), 0.1)
+                clime(np.eye(2), 0.1)
 
 
 @contextmanager

@@ -25,7 +25,7 @@ class Noise(Protocol):
     def laplace(self, values: Floats, scale: float) -> Floats: ...
 
     def top(self, scores: Floats, count: int, scale: float) -> Indices:
-        """For each row of scores, return where the largest are after Gumbel noise, best first."""
+        """Return where the largest scores are after Gumbel noise, best first."""
 
 
 @cache  # OpenDP's descriptors take longer to build than most draws do
@@ -49,12 +49,10 @@ class SecureNoise:
 
     def top(self, scores: Floats, count: int, scale: float) -> Indices:
         pick = self._make.make_noisy_top_k(self._vectors(), self._linf, self._zcdp, 1, scale)
-        picks = np.zeros((len(scores), count), np.intp)
-        for row, picked in zip(scores, picks, strict=True):
-            left = np.arange(len(row))
-            for turn in range(count):  # the k largest after Gumbel noise have the law of k picks in turn
-                best = _one_pick(pick, row[left], scale)
-                picked[turn], left = left[best], np.delete(left, best)
+        picks, left = np.zeros(count, np.intp), np.arange(len(scores))
+        for turn in range(count):  # the k largest after Gumbel noise have the law of k picks in turn
+            best = _one_pick(pick, scores[left], scale)
+            picks[turn], left = left[best], np.delete(left, best)
         return picks
 
     def _add(self, make: Any, metric: Any, values: Floats, scale: float) -> Floats:
@@ -126,4 +124,4 @@ def seeded_site_noise(seed: int, round: int, site: str, size: int) -> Floats:
 
 
 def _largest(scores: Floats, count: int) -> Indices:
-    return np.argsort(-scores, axis=1, kind="stable")[:, :count]
+    return np.argsort(-scores, kind="stable")[:count]

@@ -1,58 +1,127 @@
-"""From the working fits to what users see, in the data's own units."""
+"""From the final fits to what users see, in the data's own units."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
 
-from dpqr_torch.protocol.fit.working import WorkingFit
-from dpqr_torch.protocol.inference.targets import Target
+from dpqr_torch.protocol.context import Run
+from dpqr_torch.protocol.fit.estimate import Estimate
+from dpqr_torch.protocol.fit.sites import intercept_weights, site_effects
+from dpqr_torch.protocol.inference import reasons
+from dpqr_torch.protocol.stages.assessing import Assessed
+from dpqr_torch.protocol.stages.inferring import Inferred
 from dpqr_torch.results.intervals import Intervals
-from dpqr_torch.results.quality import Quality
 from dpqr_torch.results.result import Findings
-from dpqr_torch.settings import Settings
+from dpqr_torch.sites import listing
 from dpqr_torch.statistics.rows import Floats
 
+_RARE = 0.05  # the share of rows that carry a column, below which a term without an interval is not estimated at all
 
-def in_data_units(
-    settings: Settings,
-    fits: Sequence[WorkingFit],
-    quality: Sequence[Quality],
-    intervals: Sequence[Intervals],
-    targets: Sequence[Target],
-    centre: Floats,
-) -> Findings:
-    """Undo the scaling and project the slopes onto their bound, holding the fit at the centre still.
+
+def in_data_units(run: Run, assessed: Assessed, inferred: Inferred | None) -> Findings:
+    everything, fits = np.arange(run.study.columns), [fit.with_one_intercept() for fit in assessed.fits]
+    centre, aside = run.scales.of(everything, "centre"), _set_aside(run, fits, inferred)
+    run.study.notes.extend(_remarks(run, fits, aside))
+    intercepts, slopes, intervals, sites = [], [], [], []
+    for place, (fit, quantile) in enumerate(zip(fits, run.levels, strict=True)):
+        weights = intercept_weights(run.study, fit, quantile)
+        intercept, own = _coefficients(run, fit, weights, inferred, place, list(aside))
+        intercepts.append(intercept)
+        slopes.append(own)
+        if run.plan.settings.site_effects:
+            sites.append(site_effects(fit, quantile, weights))
+        if inferred:
+            fitted = [target.of(intercept, own) for target in inferred.targets]
+            intervals.append(_filled(inferred.intervals[place], fitted))
+    return Findings(
+        intercept=np.array(intercepts),
+        slopes=np.array(slopes),
+        fill=np.where(np.any(slopes, axis=0), centre, 0.0),
+        intervals=tuple(intervals),
+        quality=tuple(assessed.quality),
+        site_effects=np.array([effects for effects, _ in sites]) if sites else None,
+        covariance=inferred.covariance if inferred else None,
+        complete=assessed.complete,
+        complete_error=assessed.complete_error,
+        site_errors=np.array([errors for _, errors in sites]) if sites else None,
+        set_aside={run.plan.roster.columns[column]: reason for column, reason in sorted(aside.items())},
+        ranges=run.scales.of(everything, "range").reshape(-1, 3),
+    )
+
+
+def _filled(intervals: Intervals, fitted: list[float]) -> Intervals:
+    """A term without an interval shows the fit's own value."""
+    return replace(intervals, estimate=np.where(np.isfinite(intervals.std_error), intervals.estimate, fitted))
+
+
+def _coefficients(
+    run: Run, fit: Estimate, weights: Floats, inferred: Inferred | None, place: int, aside: list[int]
+) -> tuple[float, Floats]:
+    """Undo the scaling and project the slopes onto their bound, holding the fit at the columns' centre still.
 
     Where all columns are in the model, a coefficient that has an interval is that interval's estimate.
     """
-    slopes, intercepts = np.zeros((len(fits), len(centre))), np.zeros(len(fits))
-    bound, whole = settings.coefficient_bound or np.inf, len(centre) <= settings.max_nonzero
-    effects, finished = [], []
-    for row, fit in enumerate(fits):
-        predictor, level = fit.predictor, intervals[row] if intervals else None
-        slopes[row, predictor.columns] = predictor.coefficients[1:] / predictor.scale
-        given = [] if level is None or not whole else np.flatnonzero(np.isfinite(level.std_error)).tolist()
-        own = [(targets[at], at) for at in given if not targets[at].contrast]
-        for target, at in own:
-            slopes[row, list(target.slopes)] = intervals[row].estimate[at]
-        slopes[row] = slopes[row].clip(-bound, bound)
-        middle = centre.copy()
-        middle[predictor.columns] = fit.centre
-        intercepts[row] = predictor.coefficients[0] - slopes[row] @ middle
-        for at in (at for target, at in own if target.intercept):
-            half = -NormalDist().inv_cdf(settings.alpha / 2) * intervals[row].std_error[at] * (1 - 1e-9)
-            intercepts[row] = np.clip(
-                intercepts[row], intervals[row].estimate[at] - half, intervals[row].estimate[at] + half
-            )
-        if predictor.sites is not None:
-            apart = predictor.centre + predictor.scale * predictor.sites.centres[:, 1:] - fit.centre
-            effects.append(predictor.sites.levels - apart @ slopes[row, predictor.columns])
-        if level is not None:  # a term without an interval shows the fit's own value
-            fitted = [target.of(intercepts[row], slopes[row]) for target in targets]
-            finished.append(replace(level, estimate=np.where(np.isfinite(level.std_error), level.estimate, fitted)))
-    fill = np.where(slopes.any(0), centre, 0.0)
-    return Findings(intercepts, slopes, fill, tuple(finished), tuple(quality), np.array(effects) if effects else None)
+    settings, predictor, everything = run.plan.settings, fit.predictor, np.arange(run.study.columns)
+    centre, slopes = run.scales.of(everything, "centre"), np.zeros(len(everything))
+    slopes[predictor.columns] = predictor.coefficients[fit.intercepts :] / predictor.scale
+    at_centre = weights @ predictor.coefficients[: fit.intercepts]
+    at_centre += slopes[predictor.columns] @ (centre[predictor.columns] - predictor.centre)
+    lowest, highest = -np.inf, np.inf
+    if inferred and run.plan.layout.size(everything) <= settings.max_nonzero:
+        level = inferred.intervals[place]
+        for target, estimate, error in zip(inferred.targets, level.estimate, level.std_error, strict=True):
+            if np.isfinite(error) and not target.contrast:
+                slopes[list(target.slopes)] = estimate
+                if target.intercept:
+                    half = -NormalDist().inv_cdf(settings.alpha / 2) * error * (1 - 1e-9)
+                    lowest, highest = estimate - half, estimate + half
+    bound = settings.coefficient_bound or np.inf
+    slopes = slopes.clip(-bound, bound)
+    slopes[aside] = 0
+    return float(np.clip(at_centre - slopes @ centre, lowest, highest)), slopes
+
+
+def _set_aside(run: Run, fits: list[Estimate], inferred: Inferred | None) -> dict[int, str]:
+    """Return the columns that could not be estimated at any level, with the reason."""
+    scales, within = run.scales, reasons.ALIASED
+    if run.plan.settings.site_effects:
+        within = reasons.WITHIN_SITES
+    elif run.plan.absorbed:
+        within = reasons.WITHIN_LEVELS
+    aside = {column: within if constant else reasons.ALIASED for column, constant in run.sparsity.set_aside.items()}
+    aside |= dict.fromkeys(aside.keys() - run.sparsity.mixed, reasons.NO_VARIANCE)
+    for column in np.setdiff1d(scales.described, scales.usable(scales.described)):
+        aside[int(column)] = reasons.unusable(scales, np.array([column]))
+    fitted = np.concatenate([fit.columns for fit in fits])
+    aside = {column: reason for column, reason in aside.items() if column not in fitted}
+    return (_rare_and_withheld(run, inferred) if inferred else {}) | aside
+
+
+def _rare_and_withheld(run: Run, inferred: Inferred) -> dict[int, str]:
+    """A rare column's own coefficient may be far off, if it got no interval where others did."""
+    given = np.isfinite([level.std_error for level in inferred.intervals]).any(0)
+    rare = {}
+    for target, has_interval in zip(inferred.targets, given, strict=True):
+        if given.any() and not has_interval and not target.contrast and not run.sparsity.mixed & set(target.slopes):
+            rare |= {j: reasons.RARE for j in target.slopes if j in run.scales and run.scales[j].carriers < _RARE}
+    return rare
+
+
+def _remarks(run: Run, fits: list[Estimate], aside: dict[int, str]) -> list[str]:
+    names, scales = run.plan.roster.columns, run.scales
+    notes = [
+        f"About {scales[column].strays:.1%} of the values of {names[column]!r} lie far from the rest. If they stand for "
+        "missing values, declare them in the schema."
+        for column in scales.with_strays
+    ]
+    if gappy := [names[column] for column in scales.described if scales[column].present < 0.5]:
+        notes.append(
+            f"Most values of {listing(gappy)} are missing, or are levels that the schema lacks. "
+            "Run `dpqr check` at each site."
+        )
+    if lost := [names[j] for j in run.plan.layout.kept if j in aside or any(j not in fit.columns for fit in fits)]:
+        notes.append(f"{listing(lost)} could not be kept in the model: too few rows vary for this budget.")
+    return notes

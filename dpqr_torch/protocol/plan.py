@@ -1,22 +1,28 @@
-"""What is fixed from public numbers before the first release: the guarantee, the rounds and the warnings."""
+"""The route through the protocol, and its schedule. It follows from public numbers and released scales alone."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dpqr_torch.errors import InputError
-from dpqr_torch.privacy.accounting import epsilon_for, rho_for
-from dpqr_torch.privacy.ledger import Ledger
-from dpqr_torch.protocol import budget
-from dpqr_torch.protocol.fit.paper import cost_of_printed_noise
-from dpqr_torch.protocol.fit.pursuit import SLOPE_ROWS, SLOPE_TAIL, slope_level
-from dpqr_torch.protocol.fit.quantiles import tail_of
+import numpy as np
+
+from dpqr_torch.protocol import schedule
+from dpqr_torch.protocol.describe.columns import LEAST_RESOLUTION
+from dpqr_torch.protocol.describe.scales import Scales
+from dpqr_torch.protocol.fit.paper import Iterations, printed_cost
+from dpqr_torch.protocol.fit.pursuit import slope_level
+from dpqr_torch.protocol.inference import band, reasons
+from dpqr_torch.protocol.inference.block import affordable_columns
+from dpqr_torch.protocol.inference.directions import FromLeadSite
+from dpqr_torch.protocol.inference.targets import Request
+from dpqr_torch.protocol.schedule import Schedule
 from dpqr_torch.protocol.study import Study
-from dpqr_torch.schema import layout_of
+from dpqr_torch.schema import Layout, layout_of
 from dpqr_torch.settings import PaperOptions, Settings
-from dpqr_torch.sites import Roster, counted
+from dpqr_torch.sites import Roster, listing
+from dpqr_torch.statistics.fields import MOST_SITES
+from dpqr_torch.statistics.rows import RESPONSE, Indices
 
 FIT_ROUNDS, INFERENCE_ROUNDS = 14, 7
 """The most rounds for a fit, and how many more inference may take. One more greets the sites."""
@@ -24,80 +30,174 @@ FIT_ROUNDS, INFERENCE_ROUNDS = 14, 7
 LEAST_POWER = 100
 """Below this, the fit is a constant."""
 
-_RELIABLE_POWER = 400  # from here on, the fit finds the covariates of the paper's design
+_LEAST_POWER_FOR_INTERVALS = 200  # for each level; with less, no standard error can be measured
+_FEW_COLUMNS = 0.73  # times the root of the power: up to so many, a step in all columns costs less than selecting
+_CROWDED = 0.55
+_MOST_UNSELECTED = 64
+_MOST_INCOMPLETE = 0.5  # where more rows than this lack some column, selection keeps the others out of the way
+_MANY_LEVELS = 8  # from here on, a category's levels get an intercept each
 
 
 @dataclass(frozen=True)
 class Plan:
-    """All that is fixed before the first release. The two shares are those of `method="paper"`."""
+    """What a run does.
+
+    Attributes:
+        hopeless: Why a level can have no intervals, where that is known before anything is spent on them.
+        selects: Whether the fit selects its columns. Otherwise it starts with all that can enter.
+        entering: The columns that the fit starts with.
+        described, histograms: The columns whose scales are found first, and how many histograms that takes.
+        absorbed: The dummies of a category whose levels get an intercept each.
+        adjusts_for_all: Whether the intervals' block is every column.
+        wide: Whether there are more targets than a block can hold.
+        iterations, lead: For `method="paper"`: its steps, and its lead site if that site's Hessian will do.
+        last_round: By which the run ends.
+    """
 
     settings: Settings
     roster: Roster
-    ledger: Ledger
-    iteration_share: float
-    inference_share: float
-    most_rounds: int
+    layout: Layout
+    request: Request | None
+    schedule: Schedule
+    hopeless: dict[float, str]
+    selects: bool
+    entering: Indices
+    described: Indices
+    histograms: int
+    absorbed: tuple[int, ...]
+    adjusts_for_all: bool
+    wide: bool
+    iterations: Iterations | None
+    lead: FromLeadSite | None
+    last_round: int
 
 
-def make_plan(settings: Settings, roster: Roster) -> Plan:
-    columns = len(roster.columns)
-    if len(layout_of(settings.schema).terms) > columns:
-        raise InputError("the sites have fewer columns than the schema declares, so they have not applied it")
-    if settings.max_rows_per_person is not None and roster.unit != "person":
-        raise InputError("max_rows_per_person needs to know whose each row is: give persons, or a person column")
-    if settings.max_weight is not None and not roster.weighted:
-        raise InputError("max_weight needs survey weights: give sample_weight, or a weight column")
-    delta = settings.delta or min(1e-6, 0.01 / roster.rows)
-    epsilon, rho = settings.epsilon, rho_for(settings.epsilon, delta)
-    share, for_inference, rounds = 0.0, 0.0, FIT_ROUNDS + INFERENCE_ROUNDS * settings.infers
-    if settings.method == "paper":
-        options = settings.paper_options or PaperOptions()
-        if options.start is not None and len(options.start) != columns + 1:
-            raise InputError(f"start needs {columns + 1} numbers, intercept first, not {len(options.start)}")
-        given = options.start is not None and settings.scaling == "none"
-        for_inference = budget.PAPER_INFERENCE * settings.infers
-        share = (1 - (budget.PAPER_GIVEN_START if given else budget.PAPER_START)) * (1 - for_inference)
-        rounds += (options.outer_steps or 10) * (options.inner_steps or 10) + INFERENCE_ROUNDS * settings.infers
-        if options.noise_scale is not None and math.isfinite(epsilon):
-            picks = min(settings.max_nonzero, columns)
-            cost = len(settings.levels) * cost_of_printed_noise(options, picks, len(roster.sites), epsilon, delta)
-            total = (1 - share) * rho + cost
-            share, for_inference = cost / total, for_inference * rho / total
-            epsilon, rho = epsilon_for(total, delta), total
-    secure = settings.random_state is None and math.isfinite(epsilon)
-    return Plan(settings, roster, Ledger(epsilon, delta, rho, secure, unit=roster.unit), share, for_inference, rounds)
+def make_plan(study: Study, settings: Settings, roster: Roster, scales: Scales) -> Plan:
+    layout, request = layout_of(settings.schema), Request.of(settings, roster.columns)
+    everything, paper = np.arange(study.columns), settings.method == "paper"
+    hopeless = _hopeless(study, settings, roster, scales)
+    infers = request is not None and len(hopeless) < len(settings.levels)
+    no_spread = RESPONSE in scales and math.isnan(scales.response.scale)
+    constant = study.power < LEAST_POWER or no_spread or not (infers or settings.max_nonzero)
+
+    absorbed = _largest_category(layout) if infers and not paper and not settings.site_effects else ()
+    lead = _lead_site(study, settings) if infers and paper else None
+    affordable = affordable_columns(study.power)
+    adjusts_for_all = infers and (study.columns - len(absorbed) <= affordable or lead is not None)
+    targets = request.columns if request and infers else everything[:0]
+    wide = not adjusts_for_all and len(np.setdiff1d(targets, absorbed)) > max(affordable // 2, 4)
+
+    crowded = study.columns - len(absorbed) > _CROWDED * affordable
+    if constant:
+        selects, entering, described = False, everything[:0], everything[:0]
+    elif (adjusts_for_all and not paper and not crowded) or _needs_no_selection(study, scales):
+        selects, entering, described = False, everything, everything
+    elif paper or adjusts_for_all or not study.gate.can_pick:
+        selects, entering, described = True, np.array(layout.kept, np.intp), everything
+    else:
+        entering = np.array(layout.kept, np.intp)
+        selects, described = True, np.unique(np.r_[entering, absorbed, targets]).astype(np.intp)
+
+    histograms = _histograms(scales, described)
+    weights = schedule.EVERY_RUN | _for_describing(study, roster, histograms, wide)
+    if constant and not settings.site_effects:
+        weights |= schedule.CONSTANT_ONLY
+    elif not infers:
+        weights |= schedule.FIT_ONLY
+    elif adjusts_for_all:
+        weights |= _for_all_columns(study, settings, affordable)
+        if selects:
+            weights["fit"] = schedule.SPARSE_START
+    else:
+        weights |= schedule.SOME_COLUMNS
+    iterations = None
+    if paper and not no_spread:
+        weights, iterations = _with_iterations(study, settings, roster, weights)
+
+    last_round = FIT_ROUNDS + (INFERENCE_ROUNDS if infers else 0) + (iterations.steps if iterations else 0)
+    return Plan(
+        settings,
+        roster,
+        layout,
+        request,
+        Schedule.of(weights),
+        hopeless,
+        selects,
+        entering,
+        described,
+        histograms,
+        absorbed,
+        adjusts_for_all,
+        wide,
+        iterations,
+        lead,
+        last_round,
+    )
 
 
-def public_warnings(study: Study, plan: Plan) -> list[str]:
-    """Return what can be said against a run from its public numbers alone."""
-    notes, ledger = [], plan.ledger
-    if ledger.epsilon > plan.settings.epsilon:
-        notes.append(f"With this noise_scale the true epsilon is {ledger.epsilon:.4g}, not {plan.settings.epsilon:g}.")
-    if ledger.private and ledger.delta * study.units > 1 + 1e-9:
-        notes.append(
-            f"delta = {ledger.delta:g} is above 1/{ledger.unit}s, which would allow whole rows to be revealed."
-        )
-    if len(study.sites) > max(20, study.units / 10):
-        notes.append(
-            "There is a site for every few rows, and the sites' names and sizes are public. For persons, use persons= "
-            "or --person-column. For weights, use sample_weight= or --weight-column."
-        )
-    return notes + too_few(study, plan.settings.levels, counted(study.units, ledger.unit))
+def _hopeless(study: Study, settings: Settings, roster: Roster, scales: Scales) -> dict[float, str]:
+    levels = settings.levels
+    if RESPONSE in scales and math.isnan(scales.response.scale):
+        return dict.fromkeys(levels, reasons.NO_SPREAD)
+    if study.resolution(1, len(levels)) < _LEAST_POWER_FOR_INTERVALS:
+        return dict.fromkeys(levels, reasons.too_little(study))
+    if len(scales.with_strays) and study.gate.ledger.private:
+        names = listing([roster.columns[column] for column in scales.with_strays])
+        return dict.fromkeys(levels, reasons.STRAY_ROWS.format(names))
+    return {level: reasons.THIN_TAIL for level in levels if slope_level(study, level, len(levels)) != level}
 
 
-def too_few(study: Study, levels: Sequence[float], units: str) -> list[str]:
-    """Say if the `units` are too few for the budget, or for the level furthest out, and how many it would take."""
-    epsilon, level = study.gate.ledger.epsilon, min(levels, key=tail_of)
-    tail = tail_of(level)
-    for_tail = max(SLOPE_TAIL / (tail * study.resolution(1, len(levels))), SLOPE_ROWS / (tail * study.size))
-    units_needed = study.units * max(_RELIABLE_POWER / study.power, for_tail)
-    needed = f"about {counted(int(float(f'{units_needed * 1.05:.2g}')), study.gate.ledger.unit)}"
-    if study.power < _RELIABLE_POWER:
-        outcome = "it is a constant at best" if study.power < LEAST_POWER else "it may miss covariates"
-        return [f"{units} are too few for epsilon = {epsilon:g}, so {outcome}. This budget needs {needed}."]
-    if (nearest := slope_level(study, level, len(levels))) != level:
-        return [
-            f"{units} are too few for quantile {level:g} at epsilon = {epsilon:g}. The slopes are those of quantile "
-            f"{nearest:.3g}, and the intercept is rough. This quantile needs {needed}."
-        ]
-    return []
+def _largest_category(layout: Layout) -> tuple[int, ...]:
+    dummies = max(layout.categories.values(), key=len, default=[])
+    return tuple(dummies) if _MANY_LEVELS <= len(dummies) + 1 <= MOST_SITES else ()
+
+
+def _lead_site(study: Study, settings: Settings) -> FromLeadSite | None:
+    lead = FromLeadSite(band.lead_site(study.sites), (settings.paper_options or PaperOptions()).kernel)
+    share = schedule.DIRECTIONS * schedule.SOME_COLUMNS["debias"] / len(settings.levels)
+    return lead if lead.resolves(study, share) else None
+
+
+def _needs_no_selection(study: Study, scales: Scales) -> bool:
+    columns = scales.usable(np.arange(study.columns))
+    kinds = [scales.indicators.get(column, column) for column in columns.tolist()]
+    complete = math.prod(dict(zip(kinds, scales.of(columns, "present"), strict=True)).values())
+    return study.columns <= min(_FEW_COLUMNS * math.sqrt(study.power), _MOST_UNSELECTED) and complete > _MOST_INCOMPLETE
+
+
+def _histograms(scales: Scales, columns: Indices) -> int:
+    """Return how many histograms describing these columns costs. A category's dummies cost two."""
+    new = scales.undescribed(columns).tolist()
+    kinds = {scales.indicators[column] for column in new if column in scales.indicators}
+    return sum(column not in scales.indicators for column in new) + 2 * len(kinds)
+
+
+def _for_describing(study: Study, roster: Roster, histograms: int, wide: bool) -> dict[str, float]:
+    weights = {"weights": schedule.WEIGHTS} if roster.weighted else {}
+    weights["response"] = float(np.clip((2 * LEAST_RESOLUTION / study.power) ** 2, *schedule.RESPONSE))
+    if histograms:
+        needed = histograms * ((2.5 if wide else 1.5) * LEAST_RESOLUTION / study.power) ** 2 / schedule.FIRST_LOOK
+        weights["columns"] = float(np.clip(needed, *schedule.COLUMNS))
+    return weights
+
+
+def _for_all_columns(study: Study, settings: Settings, affordable: int) -> dict[str, float]:
+    size = study.columns + (len(study.sites) if settings.site_effects else 1)
+    solve = float(np.interp(size, [0, affordable / 2], schedule.SOLVE))
+    return {"solve": solve, "debias": schedule.ALL_COLUMNS - solve}
+
+
+def _with_iterations(
+    study: Study, settings: Settings, roster: Roster, weights: dict[str, float]
+) -> tuple[dict[str, float], Iterations]:
+    options, ledger = settings.paper_options or PaperOptions(), study.gate.ledger
+    start = weights.get("fit", schedule.PAPER_START)
+    if options.start is None:
+        weights = weights | {"fit": start, "iterate": schedule.ITERATE * start}
+    else:
+        weights = weights | {"fit": schedule.GIVEN_START, "iterate": start}
+    printed = printed_cost(settings, roster, ledger.delta) / ledger.rho
+    resolution = study.resolution(Schedule.of(weights).shares["iterate"], len(settings.levels))
+    if printed:  # it has its own part of the total
+        del weights["iterate"]
+    return weights, Iterations.of(options, resolution, min(settings.max_nonzero, study.columns), printed)

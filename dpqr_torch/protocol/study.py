@@ -1,34 +1,34 @@
-"""What every part of the protocol works with: the sizes, the gate, and rounds.
+"""What every part of the protocol works with: the size of the data, the budget, and rounds.
 
-A part of the protocol is a generator. `yield [statistics]` is one round: when it resumes, the
-gate holds the sums of those statistics, ready to be released.
+A part of the protocol is a generator. `answers = yield asks` is one round. Each ask names a statistic and its
+share of the budget, and is answered with released values. None asks for nothing, and is answered with None.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias, TypeVar
 
-import numpy as np
-
-from dpqr_torch.privacy.gate import Gate, Noisy
-from dpqr_torch.statistics import Counting, Reading, Statistic, Triangle
+from dpqr_torch.privacy.asks import Ask
+from dpqr_torch.privacy.gate import Gate
+from dpqr_torch.statistics import Counting
 
 T = TypeVar("T")
-Rounds: TypeAlias = Generator[list[Statistic], None, T]
+Rounds: TypeAlias = Generator[Sequence[Ask | None], Sequence[Any], T]
 
 _AMPLE_POWER = 1e12  # stands in for infinity, so that shares stay numbers
 
 
-@dataclass
+@dataclass(frozen=True)
 class Study:
     """The public size of the data, the gate, and the warnings that the run has collected.
 
-    `mass` is what the usable rows count for together. It is the number of units, unless releases
-    have shown that weights or missing values make it less. For its sampling error, a unit of mass
-    is worth `evenness` equal units.
+    Attributes:
+        sites: The number of units at each site.
+        mass: What the usable rows count for together. It is the number of units, unless releases have shown that
+            missing values or weights make it less. With weights it is Kish's effective sample size.
     """
 
     sites: Mapping[str, int]
@@ -36,7 +36,6 @@ class Study:
     gate: Gate
     mass: float
     counting: Counting = field(default_factory=Counting)
-    evenness: float = 1.0
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -44,17 +43,12 @@ class Study:
         return sum(self.sites.values())
 
     @property
-    def size(self) -> float:
-        """The number of equal units that would give the same sampling error."""
-        return self.mass * self.evenness
-
-    @property
     def power(self) -> float:
-        """Mass times sqrt(2 rho): the inverse of the noise on a mean that got the whole total."""
-        return min(self.mass * math.sqrt(2 * self.gate.ledger.rho), _AMPLE_POWER)
+        """The mass over the deviation of the noise, for a sum of sensitivity 1 that got the whole budget."""
+        return min(self.mass * math.sqrt(2 * self.gate.ledger.rho / self.gate.noise_multiple), _AMPLE_POWER)
 
     def resolution(self, share: float, count: float = 1) -> float:
-        """Return mass over noise scale, when `share` pays for `count` values of sensitivity 1."""
+        """Return the mass over the deviation of the noise, when `share` pays for `count` sums of sensitivity 1."""
         return self.power * math.sqrt(share / count)
 
     def share_for(self, resolution: float, count: float = 1, *, most: float) -> float:
@@ -62,69 +56,52 @@ class Study:
 
         A twentieth of `most` is spent in any case, so that precision grows with the budget.
         """
-        return float(np.clip(count * (resolution / self.power) ** 2, most / 20, most))
-
-    def symmetric(self, matrix: Reading, share: float, purpose: str) -> Noisy:
-        """Release a symmetric matrix. The deviation is that of an entry off the diagonal."""
-        triangle = Triangle(matrix)
-        released = self.gate.gaussian(triangle, share, purpose)
-        return Noisy(triangle.matrix(released.value), released.sd / math.sqrt(2))
+        return min(max(count * (resolution / self.power) ** 2, most / 20), most)
 
 
-class Purse:
-    """A share of the total, set aside for one part of the protocol."""
+@dataclass
+class Budget:
+    """A share of the run's total, set aside for one part of the protocol."""
 
-    def __init__(self, share: float) -> None:
-        self.size = self.left = share
+    left: float
+    within: Budget | None = None
+
+    def at_most(self, fraction: float) -> Budget:
+        """Return a budget of this fraction of what is left. What it does not spend stays here."""
+        return Budget(fraction * self.left, self)
 
     def take(self, share: float) -> float:
-        """Take `share`, but leave something for what follows."""
-        share = min(share, 0.9 * self.left)
         self.left -= share
+        if self.within is not None:
+            self.within.take(share)
         return share
 
     def part(self, fraction: float) -> float:
-        """Take this fraction of what the purse held at first."""
-        return self.take(fraction * self.size)
+        """Take this fraction of what is left."""
+        return self.take(fraction * self.left)
 
-    def lend(self, share: float) -> Purse:
-        """Return a purse for at most `share`. What is taken from it comes out of this one."""
-        return _Loan(min(share, 0.9 * self.left), self)
-
-    def empty(self) -> float:
-        share, self.left = self.left, 0.0
-        return share
+    def rest(self) -> float:
+        return self.part(1.0)
 
 
-class _Loan(Purse):
-    def __init__(self, share: float, lender: Purse) -> None:
-        super().__init__(share)
-        self._lender = lender
-
-    def take(self, share: float) -> float:
-        return self._lender.take(super().take(share))
-
-    def empty(self) -> float:
-        return self._lender.take(super().empty())
-
-
-def nothing() -> Rounds[Any]:
+def nothing(result: Any = None) -> Rounds[Any]:
     """Stand in for a part that has no work to do."""
     yield from ()
+    return result
 
 
 def together(*parts: Rounds[Any]) -> Rounds[list[Any]]:
     """Run several parts in the same rounds, and return the result of each."""
     results: list[Any] = [None] * len(parts)
-    running = dict(enumerate(parts))
+    answers: dict[int, Any] = dict.fromkeys(range(len(parts)))
     while True:
-        queries: list[Statistic] = []
-        for index, part in list(running.items()):
+        asks = {}
+        for index, own in answers.items():
             try:
-                queries += next(part)
+                asks[index] = parts[index].send(own)
             except StopIteration as end:
                 results[index] = end.value
-                del running[index]
-        if not running:
+        if not asks:
             return results
-        yield queries
+        answered = iter((yield [ask for own in asks.values() for ask in own]))
+        answers = {index: [next(answered) for _ in own] for index, own in asks.items()}

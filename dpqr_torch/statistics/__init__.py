@@ -1,65 +1,48 @@
-"""Everything that reads rows or exact sums. Each statistic, and each reading of one, enforces its sensitivity.
+"""Everything that reads rows or exact sums. Each statistic enforces its own sensitivity.
 
-This package needs NumPy alone, and runs on torch tensors without importing torch itself.
+This package runs on torch tensors without importing torch itself.
 """
 
-from dpqr_torch.statistics.base import Entries, Reading, Sensitivity, Statistic, Triangle
+from dpqr_torch.statistics.base import Scores, Sensitivity, Statistic
 from dpqr_torch.statistics.bootstrap import BootstrapTerms
-from dpqr_torch.statistics.gradients import Gradient, Gradients, LineSlopes, Losses, PseudoGradient
-from dpqr_torch.statistics.histograms import (
-    Balance,
-    BestSplits,
-    DistanceRanks,
-    Fullest,
-    Histograms,
-    Shares,
-    Total,
-    ValueRanks,
-)
-from dpqr_torch.statistics.moments import Gram, KernelHessian, Reach, ScoreMoments, SiteMeans
-from dpqr_torch.statistics.ranks import ResidualCounts, ResidualRanks, SiteRanks
+from dpqr_torch.statistics.counting import Counting
+from dpqr_torch.statistics.gradients import Gradient, LineSlopes, Losses, PseudoGradient
+from dpqr_torch.statistics.histograms import CompleteRows, Histograms, Lengths, NonzeroHistograms, ResidualCounts
+from dpqr_torch.statistics.moments import CrossMoments, Curvatures, Gram, Hessian, ScoreMoments, ScoreVariances, Window
+from dpqr_torch.statistics.predictor import Intercepts, Predictor
 from dpqr_torch.statistics.rows import Rows
-from dpqr_torch.statistics.terms import Counting, Path, Predictor, SiteTerms, Weighting
-from dpqr_torch.statistics.wide import CrossMoments, Remainders, WideCurvature, WideLengths, WideScores, WideVariance
+from dpqr_torch.statistics.splits import BestSplits, FullestCells, SplitCounts
+from dpqr_torch.statistics.weighting import Remainders, Weighting, Whitened
 
 __all__ = [
-    "Balance",
     "BestSplits",
     "BootstrapTerms",
+    "CompleteRows",
     "Counting",
     "CrossMoments",
-    "DistanceRanks",
-    "Entries",
-    "Fullest",
+    "Curvatures",
+    "FullestCells",
     "Gradient",
-    "Gradients",
     "Gram",
+    "Hessian",
     "Histograms",
-    "KernelHessian",
+    "Intercepts",
+    "Lengths",
     "LineSlopes",
     "Losses",
-    "Path",
+    "NonzeroHistograms",
     "Predictor",
     "PseudoGradient",
-    "Reach",
-    "Reading",
     "Remainders",
     "ResidualCounts",
-    "ResidualRanks",
     "Rows",
     "ScoreMoments",
+    "ScoreVariances",
+    "Scores",
     "Sensitivity",
-    "Shares",
-    "SiteMeans",
-    "SiteRanks",
-    "SiteTerms",
+    "SplitCounts",
     "Statistic",
-    "Total",
-    "Triangle",
-    "ValueRanks",
     "Weighting",
-    "WideCurvature",
-    "WideLengths",
-    "WideScores",
-    "WideVariance",
+    "Whitened",
+    "Window",
 ]

@@ -1,7 +1,7 @@
 """What every statistic promises.
 
 The protected unit is a row or, with persons, all of one person's rows. `Counting` gives each row a
-mass, and a unit's masses add up to at most 1. A statistic multiplies each row's term by its mass, so
+share, and a unit's shares add up to at most 1. A statistic multiplies each row's term by its share, so
 a unit's term is a convex mix of rows' terms and zero. A bound on the distance between any two rows'
 terms, zero among them, therefore holds between any two units.
 """
@@ -15,32 +15,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpqr_torch.statistics.rows import NARROW, Array, Block, Floats, Indices, Rows, to_numpy
+from dpqr_torch.statistics.rows import NARROW, Array, Block, Floats, Rows, to_numpy
 
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """How far a value can move when one unit is replaced by any other, NaN and infinity included.
+    """How far a sum can move when one unit is replaced by any other, NaN and infinity included.
 
-    `entry` bounds each entry, and `l2` the Euclidean norm of all entries together. A bound that
-    is not declared is infinite, and the gate refuses a release that would need it. Of a table of
-    curves, at most `curves` move at all.
+    `l2` bounds the Euclidean norm of all entries together. `entry` bounds each entry, where that is tighter.
     """
 
+    l2: float
     entry: float = math.inf
-    l2: float = math.inf
-    curves: float = math.inf
 
 
-class Reading(ABC):
-    """What the gate can release: a function of one statistic's sum over all sites.
-
-    Subclasses are frozen dataclasses of public or released values.
-    """
-
-    @property
-    @abstractmethod
-    def source(self) -> Statistic: ...
+class Statistic(ABC):
+    """A sum over rows, which sites compute. Subclasses are frozen dataclasses of public or released values."""
 
     @property
     @abstractmethod
@@ -49,20 +39,6 @@ class Reading(ABC):
     @property
     @abstractmethod
     def shape(self) -> tuple[int, ...]: ...
-
-    @abstractmethod
-    def read(self, total: Floats) -> Floats: ...
-
-
-class Statistic(Reading):
-    """A sum over rows, which sites compute. The gate can release it whole."""
-
-    @property
-    def source(self) -> Statistic:
-        return self
-
-    def read(self, total: Floats) -> Floats:
-        return total
 
     @property
     def width(self) -> int:
@@ -80,62 +56,54 @@ class Statistic(Reading):
         return compute_all([self], rows)[0]
 
 
-@dataclass(frozen=True, eq=False)
-class Part(Reading):
-    """A reading of `whole`, which is itself a reading."""
+class SymmetricStatistic(Statistic):
+    """A symmetric matrix, of which the upper triangle is sent. Entries off the diagonal count sqrt(2) times.
 
-    whole: Reading
-
-    @property
-    def source(self) -> Statistic:
-        return self.whole.source
-
-
-@dataclass(frozen=True, eq=False)
-class Entries(Part):
-    """Some entries of a reading, by their flat positions."""
-
-    at: Indices
+    That keeps the matrix's Frobenius norm.
+    """
 
     @property
-    def sensitivity(self) -> Sensitivity:
-        entry = self.whole.sensitivity.entry
-        return Sensitivity(entry, entry * math.sqrt(self.at.size))
+    @abstractmethod
+    def size(self) -> int: ...
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.at.shape
+        return (self.size * (self.size + 1) // 2,)
 
-    def read(self, total: Floats) -> Floats:
-        return self.whole.read(total).ravel()[self.at]
+    def finish(self, total: Floats, rows: Rows) -> Floats:
+        down, across = np.triu_indices(self.size)
+        return (total + total.T)[down, across] / np.where(down == across, 2, math.sqrt(2))
 
 
-@dataclass(frozen=True, eq=False)
-class Triangle(Part):
-    """The upper triangle of a symmetric matrix. Entries off the diagonal count sqrt(2) times, which keeps norms."""
+def unpacked(triangle: Floats) -> Floats:
+    """Return the matrix that a `SymmetricStatistic` sent."""
+    size = math.isqrt(2 * len(triangle))
+    upper = np.zeros((size, size))
+    upper[np.triu_indices(size)] = triangle
+    return (upper + upper.T) / np.where(np.eye(size), 2, math.sqrt(2))
+
+
+class Scores(ABC):
+    """A score for each of some columns, read from a statistic's exact total. The gate picks the largest.
+
+    Only a coordinator that adds the noise itself can do that.
+    """
 
     @property
-    def sensitivity(self) -> Sensitivity:
-        return Sensitivity(l2=self.whole.sensitivity.l2)
+    @abstractmethod
+    def source(self) -> Statistic: ...
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return (math.comb(self.whole.shape[0] + 1, 2),)
+    @abstractmethod
+    def bound(self) -> float:
+        """How far each score can move when one unit is replaced."""
 
-    def read(self, total: Floats) -> Floats:
-        matrix, (down, across) = self.whole.read(total), np.triu_indices(self.whole.shape[0])
-        return (matrix + matrix.T)[down, across] / np.where(down == across, 2, math.sqrt(2))
-
-    def matrix(self, values: Floats) -> Floats:
-        """Undo `read`, for values that have been released."""
-        size = self.whole.shape[0]
-        upper = np.zeros((size, size))
-        upper[np.triu_indices(size)] = values
-        return (upper + upper.T) / np.where(np.eye(size), 2, math.sqrt(2))
+    @abstractmethod
+    def read(self, total: Floats) -> Floats: ...
 
 
 def compute_all(statistics: Sequence[Statistic], rows: Rows) -> list[Floats]:
-    """Return the exact sums over these rows, in one pass. They must go to the gate and nowhere else."""
+    """Return the exact sums over these rows, in one pass. They must get their noise and go nowhere else."""
     narrow = [statistic for statistic in statistics if statistic.width <= NARROW]
     wide = [statistic for statistic in statistics if statistic.width > NARROW]
     totals: dict[Statistic, Floats] = {}
@@ -144,7 +112,8 @@ def compute_all(statistics: Sequence[Statistic], rows: Rows) -> list[Floats]:
             _add(totals, narrow, [block])
             if wide:
                 _add(totals, wide, block.pieces(max(statistic.width for statistic in wide)))
-        return [statistic.finish(totals[statistic], rows) for statistic in statistics]
+            block.end_round()
+        return [statistic.finish(totals[statistic].copy(), rows) for statistic in statistics]
 
 
 def _add(totals: dict[Statistic, Floats], statistics: Sequence[Statistic], blocks: Iterable[Block]) -> None:

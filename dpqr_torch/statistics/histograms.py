@@ -1,250 +1,181 @@
-"""A histogram of each column on a public grid, and what the gate reads from it for scaling and selection."""
+"""Counts of rows in public cells. A replaced row leaves one cell of each histogram, and enters another.
+
+Rising `edges` make cells that are closed on the left.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dpqr_torch.statistics.base import Reading, Sensitivity, Statistic
-from dpqr_torch.statistics.grids import Coded, Grid, grid_named
-from dpqr_torch.statistics.rows import Block, Floats, Indices, to_numpy
-from dpqr_torch.statistics.terms import Counting, Predictor, score_bound
+from dpqr_torch.statistics.base import Sensitivity, Statistic
+from dpqr_torch.statistics.counting import Counting
+from dpqr_torch.statistics.fields import Bound, Columns, Edges, Names, Scales, Steps, Vector
+from dpqr_torch.statistics.predictor import Predictor
+from dpqr_torch.statistics.rows import Array, Block, Floats, to_numpy
+from dpqr_torch.statistics.weighting import Coordinates
+
+_ONE_HISTOGRAM = Sensitivity(math.sqrt(2), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Histograms(Statistic):
-    """The mass in each cell of a grid, for (x - origin) / unit in each of some columns.
+    """For each column, the mass in each cell of (x - origin) / unit. One more cell, the last, holds missing values."""
 
-    With `split` there are two layers: the rows whose residual is at most zero, and those above. A
-    replaced row leaves one cell of each column and enters another.
-    """
-
-    columns: Indices
-    origin: Floats
-    unit: Floats
+    columns: Columns
+    origin: Vector
+    unit: Scales
+    edges: Edges
     counting: Counting
-    grid_name: str = "coarse"
-    split: Predictor | None = None
-
-    @property
-    def grid(self) -> Grid:
-        return grid_named(self.grid_name)
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(entry=1.0, l2=math.sqrt(2 * len(self.columns)))
+        return Sensitivity(math.sqrt(2 * len(self.columns)), 1.0)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return 1 if self.split is None else 2, len(self.columns), self.grid.cells
+        return len(self.columns), len(self.edges) + 2
 
     def block_sum(self, block: Block) -> Floats:
-        coded, masses = self._coded(block), self.counting.masses(block)
-        if self.split is None:
-            layers = [np.ones(len(block), bool)]
-        else:
-            residuals = to_numpy(self.split.residuals(block))
-            layers = [residuals <= 0, residuals > 0]
-        if masses is not None:
-            return np.stack([coded.count(np.flatnonzero(rows), masses) for rows in layers])
-        return np.stack([coded.recount(rows) for rows in layers])
-
-    def _coded(self, block: Block) -> Coded:
-        """Return each value's cell. Those of all columns are kept for the next round."""
-        every = np.arange(len(self.columns))
-        if len(self.columns) < block.x.shape[1] or self.grid_name != "coarse" or np.any(self.columns < 0):
-            return Coded(self._code(block, every, moved=True), self.grid.cells)
-
-        def code_all() -> Coded:
-            codes = self._code(block, every, moved=False)
-            if len(moved := np.flatnonzero((self.origin != 0) | (self.unit != 1))):
-                codes[:, moved] = self._code(block, moved, moved=True)
-            return Coded(codes, self.grid.cells)
-
-        return block.remembered("codes", (self.columns.tobytes(), self.origin.tobytes(), self.unit.tobytes()), code_all)
-
-    def _code(self, block: Block, which: Indices, moved: bool) -> NDArray[Any]:
-        codes, start = np.empty((len(block), len(which)), np.min_scalar_type(self.grid.cells)), 0
-        for piece in block.pieces(len(which)):
-            values = to_numpy(piece.raw(self.columns[which]), np.float64 if moved else None)
-            codes[start : start + len(piece)] = self.grid.code(
-                (values - self.origin[which]) / self.unit[which] if moved else values
-            )
-            start += len(piece)
-        return codes
+        masses, counts = self.counting.masses(block), np.zeros(self.shape)
+        for at in range(len(self.columns)):
+            x = _column(block, self.columns[at : at + 1])
+            counts[at] = _count((x - self.origin[at]) / self.unit[at], self.edges, masses)
+        return counts
 
 
 @dataclass(frozen=True, eq=False)
-class _OfColumns(Reading):
-    """Reads the histograms at the positions `which`, with both layers together."""
+class NonzeroHistograms(Statistic):
+    """For each column, the mass in each cell, of the values that are neither zero nor missing.
 
-    histograms: Histograms
-    which: Indices
-
-    @property
-    def source(self) -> Statistic:
-        return self.histograms
-
-    def counts(self, total: Floats) -> Floats:
-        return total[:, self.which].sum(0)
-
-    def below(self, total: Floats, positions: Floats) -> Floats:
-        """Return the mass below each position on the grid. A cell's mass is spread evenly over it."""
-        counts = self.counts(total)
-        running = np.pad(counts.cumsum(1), ((0, 0), (1, 0)))
-        return np.array(
-            [np.interp(at, np.arange(len(row)), row) for at, row in zip(positions, running, strict=True)]
-        ).reshape(positions.shape)
-
-
-@dataclass(frozen=True, eq=False)
-class ValueRanks(_OfColumns):
-    """For each column, a curve that crosses zero in the cell of a quantile. A row adds -level, 0 or 1 - level."""
-
-    level: float = 0.5
-
-    @property
-    def sensitivity(self) -> Sensitivity:
-        return Sensitivity(entry=1.0)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return len(self.which), self.histograms.grid.cells - 1
-
-    def read(self, total: Floats) -> Floats:
-        below = self.counts(total)[:, :-1].cumsum(1)
-        return below - self.level * below[:, -1:]
-
-
-@dataclass(frozen=True, eq=False)
-class Shares(_OfColumns):
-    """For each column, the mass between successive `bounds`. A row's parts are non-negative and add up to at most 1."""
-
-    bounds: Floats
-
-    @property
-    def sensitivity(self) -> Sensitivity:
-        return Sensitivity(entry=1.0, l2=math.sqrt(2 * len(self.which)))
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return len(self.which), self.bounds.shape[1] - 1
-
-    def read(self, total: Floats) -> Floats:
-        return np.diff(self.below(total, np.sort(self.bounds)))
-
-
-@dataclass(frozen=True, eq=False)
-class DistanceRanks(_OfColumns):
-    """For each column, a curve that crosses zero at the median distance from `centre` of the rows outside `cell`.
-
-    Its entries are at each of `radii`, and last at infinity. A row adds between -1/2 and 1/2.
+    A row with k such values counts min(1, sqrt(`most` / k)) times, so its term is no longer than sqrt(`most`).
+    The dummies of one category therefore cost as much as one column.
     """
 
-    cell: Indices
-    centre: Floats
-    radii: Floats
+    columns: Columns
+    edges: Edges
+    most: Bound
+    counting: Counting
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(entry=1.0)
+        return Sensitivity(math.sqrt(2 * self.most))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return len(self.which), len(self.radii) + 1
+        return len(self.columns), len(self.edges) + 1
 
-    def read(self, total: Floats) -> Floats:
-        grid, cell, ones = self.histograms.grid, self.cell[:, None], np.ones((len(self.which), 1))
-        low = np.c_[cell, np.minimum(grid.position(self.centre[:, None] - self.radii), cell), 0 * ones]
-        high = np.maximum(grid.position(self.centre[:, None] + self.radii), cell + 1)
-        within = self.below(total, np.c_[cell + 1, high, (grid.cells - 1) * ones]) - self.below(total, low)
-        outside_cell = within[:, 1:] - within[:, :1]
-        return outside_cell - outside_cell[:, -1:] / 2
+    @property
+    def width(self) -> int:
+        return len(self.columns)
+
+    def block_sum(self, block: Block) -> Floats:
+        x = to_numpy(block.raw(self.columns))
+        nonzero = np.isfinite(x) & (x != 0)
+        masses = self.counting.masses(block) * np.sqrt(self.most / nonzero.sum(1)).clip(0, 1)
+        rows, columns = np.nonzero(nonzero)
+        cells = columns * self.shape[1] + np.searchsorted(self.edges, x[rows, columns], "right")
+        return np.bincount(cells, masses[rows], math.prod(self.shape)).reshape(self.shape)
 
 
 @dataclass(frozen=True, eq=False)
-class Fullest(_OfColumns):
-    """For each column, the largest mass in any of `cells`. A maximum moves no further than its entries."""
+class ResidualCounts(Statistic):
+    """A histogram of the residuals, or of their `sizes`."""
 
-    cells: Indices
+    predictor: Predictor
+    edges: Edges
+    sizes: bool = False
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(entry=1.0)
+        return _ONE_HISTOGRAM
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.which.shape
+        return (len(self.edges) + 1,)
 
-    def read(self, total: Floats) -> Floats:
-        return self.counts(total)[:, self.cells].max(1)
+    @property
+    def width(self) -> int:
+        return self.predictor.size
+
+    def block_sum(self, block: Block) -> Floats:
+        values = self.predictor.distances(block) if self.sizes else self.predictor.residuals(block)
+        return _count(to_numpy(values), self.edges, self.predictor.counting.masses(block))[:-1]
 
 
 @dataclass(frozen=True, eq=False)
-class Total(_OfColumns):
-    """The mass in each cell of the first column, times that cell's entry of `values`, clipped to [0, 1]."""
+class CompleteRows(Statistic):
+    """The shares of the rows that have a residual: in all, or at each of `sites`. A unit is replaced within its site."""
 
-    values: Floats
+    predictor: Predictor
+    sites: Names = ()
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(entry=1.0, l2=1.0)
+        return Sensitivity(1.0)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (1,)
+        return (len(self.sites) or 1,)
 
-    def read(self, total: Floats) -> Floats:
-        return self.counts(total)[:1] @ self.values.clip(0, 1)
+    @property
+    def width(self) -> int:
+        return self.predictor.size
+
+    def block_sum(self, block: Block) -> Floats:
+        shares = to_numpy(self.predictor.counted(block, self.predictor.counting.shares(block)))
+        if not self.sites:
+            return shares.sum(keepdims=True)
+        return np.bincount(block.site_among(self.sites), shares, len(self.sites))
 
 
 @dataclass(frozen=True, eq=False)
-class Balance(_OfColumns):
-    """The sum of the scores, read from the first column. A row adds tau, tau - 1 or 0."""
+class Lengths(Statistic):
+    """A histogram of the rows' lengths, which are their survey weights times |u|.
 
-    quantile: float
-
-    @property
-    def sensitivity(self) -> Sensitivity:
-        return Sensitivity(entry=1.0, l2=1.0)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (1,)
-
-    def read(self, total: Floats) -> Floats:
-        return np.array([self.quantile - 1, self.quantile]) @ total[:, self.which[:1]].sum(2)
-
-
-@dataclass(frozen=True, eq=False)
-class BestSplits(_OfColumns):
-    """For each column, the largest sum of score times sign(x - t), less luck a b, over the grid's edges t.
-
-    After these entries, one for each column, come those for the opposite sign.
-
-    Here a and b are the masses on each side of t, as fractions of `mass` and at most 1. So the
-    handicap is largest for an even split, whose sum varies most by chance, and a rare dummy can
-    compete. A row moves the sum by at most twice a score, and a b by at most 1 / `mass`.
+    With `by_coordinate`, a row adds u^2 / |u|^2, entry by entry, and so shows which way it lies. That is a
+    non-negative vector of norm at most 1. Rows within the first edge add nothing.
     """
 
-    quantile: float
-    luck: float
-    mass: float
+    predictor: Predictor
+    along: Coordinates
+    edges: Steps
+    by_coordinate: bool
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(entry=2 * score_bound(self.quantile) + abs(self.luck) / self.mass)
+        return _ONE_HISTOGRAM
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (2 * len(self.which),)
+        return len(self.edges), self.along.size if self.by_coordinate else 1
 
-    def read(self, total: Floats) -> Floats:
-        under, over = total[:, self.which, :-1].cumsum(2)
-        scores, below = self.quantile * over - (1 - self.quantile) * under, (over + under) / self.mass
-        sums, handicap = scores[:, -1:] - 2 * scores, self.luck * below.clip(0, 1) * (below[:, -1:] - below).clip(0, 1)
-        return np.r_[(sums - handicap).max(1), (-sums - handicap).max(1)]
+    @property
+    def width(self) -> int:
+        return max(self.along.size, self.predictor.size, len(self.edges))
+
+    def block_sum(self, block: Block) -> Array:
+        counting, (u, squared) = self.predictor.counting, self.along.of(block, self.predictor)
+        lengths = block.constant(counting.weights(block)) * block.xp.sqrt(squared)
+        far = (lengths >= self.edges[0]) & (squared > 1e-100)
+        shell = block.xp.searchsorted(block.constant(self.edges), lengths[far], side="right") - 1
+        members = block.floats(block.constant(np.arange(len(self.edges)))[:, None] == shell)
+        members = members * self.predictor.counted(block, counting.shares(block))[far]
+        if self.by_coordinate:
+            return members @ (u[far] ** 2 / squared[far][:, None])
+        return members.sum(1)[:, None]
+
+
+def _column(block: Block, column: Columns) -> Floats:
+    x = to_numpy(block.raw(column))[:, 0]
+    return np.where(np.isfinite(x), x, np.nan)
+
+
+def _count(values: Floats, edges: Floats, masses: Floats) -> Floats:
+    """Return the mass in each cell, and last that of NaN."""
+    if np.all(masses == 1):  # sorting is quicker than a search for each row, and puts NaN last
+        return np.diff(np.searchsorted(np.sort(values), np.r_[edges, np.nan]), prepend=0, append=len(values)) * 1.0
+    cells = np.searchsorted(np.r_[edges, np.nan], values, "right")
+    return np.bincount(cells, masses, len(edges) + 2)

@@ -1,4 +1,4 @@
-"""Second moments of whitened rows.
+"""Second moments of rows.
 
 Where a row adds a positive semidefinite matrix, or a non-negative vector, of norm at most b, two
 rows' terms have a non-negative inner product, and so differ by at most sqrt(2) b.
@@ -7,139 +7,202 @@ rows' terms have a non-negative inner product, and so differ by at most sqrt(2) 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dpqr_torch.statistics.base import Sensitivity, Statistic
+from dpqr_torch.statistics.base import Sensitivity, Statistic, SymmetricStatistic
+from dpqr_torch.statistics.fields import Bound, Kernel, Positive
+from dpqr_torch.statistics.gradients import Gradient
 from dpqr_torch.statistics.kernels import kernel_peak, kernel_weights
-from dpqr_torch.statistics.rows import Array, Block, Floats
-from dpqr_torch.statistics.terms import Predictor, Weighting, quantile_score
+from dpqr_torch.statistics.predictor import Predictor
+from dpqr_torch.statistics.rows import Array, Block
+from dpqr_torch.statistics.weighting import Coordinates, Weighting, shortened
+
+_CONE = math.sqrt(2)
 
 
 @dataclass(frozen=True, eq=False)
-class _Moments(Statistic):
+class Gram(SymmetricStatistic):
+    """The sum of w u u'. A row's term has a norm of at most the weighting's cap."""
+
     predictor: Predictor
     weighting: Weighting
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.weighting.size, self.weighting.size
+    def size(self) -> int:
+        return self.weighting.size
 
     @property
     def width(self) -> int:
-        return len(self.predictor.columns)
-
-    def parts(self, block: Block) -> tuple[Array, Array, Array]:
-        """Return u, the weight times the mass, and |u|^2."""
-        u, weights, squared = self.weighting.apply(block, self.predictor)
-        return u, weights * self.predictor.masses(block), squared
-
-
-@dataclass(frozen=True, eq=False)
-class Gram(_Moments):
-    """The sum of w u u', whose terms have a norm of at most the cap."""
+        return max(self.size, self.predictor.size)
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(l2=math.sqrt(2) * self.weighting.cap)
+        return Sensitivity(_CONE * self.weighting.cap)
 
     def block_sum(self, block: Block) -> Array:
-        u, weights, _ = self.parts(block)
+        u, weights = self.weighting.apply(block, self.predictor)
         return (u.T * weights) @ u
 
 
 @dataclass(frozen=True, eq=False)
-class KernelHessian(_Moments):
-    """The sum of H_h(residual) w u u', over all rows or over those of one `site`.
+class Window:
+    """A kernel H of the residuals, which is 1 at zero and as high as a box of half-width `width` with its area.
 
-    A row with w |u|^2 above `cap` gets a wider bandwidth by that factor, so that it keeps its
-    weight. Each term's norm is then at most cap H(0) / h.
+    A row whose term has a norm above `cap` gets a window that is wider, and lower, by that factor. So
+    it keeps its weight, and no term's norm passes the cap.
     """
 
-    kernel: str
-    bandwidth: float
-    cap: float
+    kernel: Kernel
+    width: Positive
+    cap: Bound
+
+    def heights(self, block: Block, predictor: Predictor, norms: Array) -> Array:
+        widening, peak = (norms / self.cap).clip(1, None), kernel_peak(self.kernel)
+        distances = predictor.distances(block) / self.width / (2 * peak)
+        return block.zero_if_missing(kernel_weights(self.kernel, distances, widening) / peak)
+
+
+@dataclass(frozen=True, eq=False)
+class _Curvature(Statistic):
+    """The weights w come from `weighting`, and the coordinates u from `along`."""
+
+    predictor: Predictor
+    weighting: Weighting
+    along: Coordinates
+    window: Window
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(_CONE * self.window.cap)
+
+    @property
+    def width(self) -> int:
+        return max(self.along.size, self.weighting.size, self.predictor.size)
+
+    def weights(self, block: Block, norms: Array) -> Array:
+        """Return each row's share times w times its height in the window, if its term has this norm without them."""
+        weights = self.weighting.weights(block, self.predictor)
+        heights = self.window.heights(block, self.predictor, weights * norms)
+        return block.constant(self.predictor.counting.shares(block)) * weights * heights
+
+
+@dataclass(frozen=True, eq=False)
+class Hessian(_Curvature, SymmetricStatistic):
+    """The sum of H(residual) w u u', over all rows or over those of one `site`."""
+
     site: str | None = None
 
     @property
-    def sensitivity(self) -> Sensitivity:
-        return Sensitivity(l2=math.sqrt(2) * self.cap * kernel_peak(self.kernel) / self.bandwidth)
+    def size(self) -> int:
+        return self.along.size
 
     def block_sum(self, block: Block) -> Array:
-        u, weights, squared = self.weighting.apply(block, self.predictor)
-        widths = self.bandwidth * (weights * squared / self.cap).clip(1, None)
-        near = block.zero_if_missing(kernel_weights(self.kernel, self.predictor.residuals(block), widths))
-        weights = weights * near * self.predictor.masses(block)
+        u, squared = self.along.of(block, self.predictor)
+        weights = self.weights(block, squared)
         if self.site is not None:
-            weights = weights * block.constant(np.equal(block.sites, self.site)[block.site_among(block.sites)])
-        u, weights = u.T[:, weights > 0], weights[weights > 0]  # a box kernel leaves out most rows
-        return (u * weights) @ u.T
+            at_site = np.array([name == self.site for name in block.sites])[block.site_among(block.sites)]
+            weights = weights * block.constant(at_site)
+        near = weights > 0  # a box leaves out most rows
+        u = u.T[:, near]
+        return (u * weights[near]) @ u.T
 
 
 @dataclass(frozen=True, eq=False)
-class ScoreMoments(_Moments):
-    """The sum of g g' over units, where g is a unit's whole gradient, shortened to `limit` if it is longer.
-
-    It is the gradient's variance, however a person's rows depend on each other.
-    """
-
-    quantile: float
-    limit: float
-
-    @property
-    def sensitivity(self) -> Sensitivity:
-        return Sensitivity(l2=math.sqrt(2) * self.limit**2)
-
-    def block_sum(self, block: Block) -> Array:
-        u, weights, _ = self.parts(block)
-        scores = quantile_score(block, self.predictor.residuals(block), self.quantile)
-        g = block.by_unit(u * (weights * scores)[:, None])
-        return (g.T * (self.limit**2 / block.xp.einsum("ij,ij->i", g, g)).clip(0, 1)) @ g
-
-
-@dataclass(frozen=True, eq=False)
-class Reach(_Moments):
-    """How far the rows lie, and which way: for each shell between `radii`, the sum of u^2 / |u|^2.
-
-    The square is taken entry by entry, so a row adds a non-negative vector of norm at most 1 to
-    one shell. Rows within the first radius add nothing, and the last shell has no end.
-    """
-
-    radii: Floats
-
-    @property
-    def sensitivity(self) -> Sensitivity:
-        return Sensitivity(l2=math.sqrt(2))
+class Curvatures(_Curvature):
+    """The diagonal of that Hessian. For k coordinates its cap can be of the order of sqrt(k), and not of k."""
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return len(self.radii), self.weighting.size
+        return (self.along.size,)
 
     def block_sum(self, block: Block) -> Array:
-        u, _, squared = self.weighting.apply(block, self.predictor)
-        far = (squared > self.radii[0] ** 2) & block.xp.isfinite(squared)
-        shell = block.xp.searchsorted(block.constant(self.radii**2), squared[far]) - 1
-        members = block.floats(block.constant(np.arange(len(self.radii)))[:, None] == shell)
-        return (members * (self.predictor.masses(block)[far] / squared[far])) @ u[far] ** 2
+        squares = self.along.of(block, self.predictor)[0] ** 2
+        return self.weights(block, block.xp.sqrt(block.xp.einsum("ij,ij->i", squares, squares))) @ squares
 
 
 @dataclass(frozen=True, eq=False)
-class SiteMeans(_Moments):
-    """For each site, the sum of w u, where |w u| <= radius. A unit is replaced within its site."""
+class ScoreMoments(SymmetricStatistic):
+    """The sum over units of g g', where g holds the unit's terms of all these `gradients`, end to end.
 
-    names: Sequence[str]
+    It is the gradients' covariance, however a person's rows depend on each other.
+    """
+
+    gradients: tuple[Gradient, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(gradient.weighting.size for gradient in self.gradients)
+
+    @property
+    def width(self) -> int:
+        return max(self.size, *(gradient.width for gradient in self.gradients))
+
+    @property
+    def unit_bound(self) -> float:
+        return math.hypot(*(gradient.unit_bound for gradient in self.gradients))
 
     @property
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(l2=2 * self.weighting.radius)
+        return Sensitivity(_CONE * self.unit_bound**2)
+
+    def by_unit(self, block: Block) -> Array:
+        return block.xp.concat([gradient.by_unit(block) for gradient in self.gradients], axis=1)
+
+    def block_sum(self, block: Block) -> Array:
+        g = self.by_unit(block)
+        return g.T @ g
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreVariances(Statistic):
+    """The diagonal of those moments for one gradient. A unit's squares are shortened to `cap`."""
+
+    gradient: Gradient
+    cap: Bound
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(_CONE * self.cap)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return len(self.names), self.weighting.size
+        return self.gradient.shape
+
+    @property
+    def width(self) -> int:
+        return self.gradient.width
 
     def block_sum(self, block: Block) -> Array:
-        u, weights, _ = self.parts(block)
-        members = np.arange(len(self.names))[:, None] == block.site_among(self.names)
-        return (block.constant(members) * weights) @ u
+        return shortened(block, self.gradient.by_unit(block) ** 2, self.cap).sum(0)
+
+
+@dataclass(frozen=True, eq=False)
+class CrossMoments(Statistic):
+    """The sum of w u z', for the coordinates u of `weighting` and the coordinates z of `others`, shortened to `limit`.
+
+    A row's term has a norm of at most the radius times the limit.
+    """
+
+    predictor: Predictor
+    weighting: Weighting
+    others: Coordinates
+    limit: Bound
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(2 * self.weighting.radius * self.limit)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.weighting.size, self.others.size
+
+    @property
+    def width(self) -> int:
+        return max(*self.shape, self.predictor.size)
+
+    def block_sum(self, block: Block) -> Array:
+        u, weights = self.weighting.apply(block, self.predictor)
+        z, squared = self.others.of(block, self.predictor)
+        return (u.T * (weights * (self.limit / block.xp.sqrt(squared)).clip(0, 1))) @ z

@@ -22,10 +22,11 @@ RESPONSE, WEIGHT = -1, -2
 """The response and the survey weight, where they stand among the positions of columns."""
 
 NARROW = 64
-"""A statistic that reads up to this many columns gets whole blocks, which remember their last work."""
+"""A statistic that reads up to this many columns gets whole blocks, which remember its work."""
 
 _BLOCK_ROWS = 2**15
 _PIECE_CELLS = 2**17
+_LASTING = ("shares", "weights", "design", "cells")
 
 
 @dataclass(eq=False)
@@ -112,6 +113,22 @@ class Block:
         if slot not in self._remembered or self._remembered[slot][0] != key:
             self._remembered[slot] = key, make()
         return self._remembered[slot][1]
+
+    def end_round(self) -> None:
+        """Forget what the next round will not ask for again."""
+        self._remembered = {slot: kept for slot, kept in self._remembered.items() if slot in _LASTING}
+
+    def product(self, matrix: Floats, design: Array) -> Array:
+        """Return `design` times the transpose of `matrix`, with each row rounded alike wherever it stands.
+
+        BLAS rounds a row according to its position, which with persons depends on other persons' counts
+        of rows. One person could then move the terms of others. A sparse product has one order for all.
+        """
+        if self.person_of_row is None:
+            return (self.constant(matrix) @ design.T).T
+        from scipy.sparse import csr_array
+
+        return self.constant(csr_array(matrix) @ to_numpy(design).T).T
 
     def constant(self, values: NDArray[Any]) -> Array:
         """Put NumPy values on the rows' device."""

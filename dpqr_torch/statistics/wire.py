@@ -5,34 +5,30 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
+import types
 from collections.abc import Iterator, Sequence
-from typing import Any
+from functools import cache
+from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 from dpqr_torch import statistics
 from dpqr_torch.errors import InputError
-from dpqr_torch.statistics import Reading, Rows, Statistic
+from dpqr_torch.statistics import Rows, Scores, Statistic
 from dpqr_torch.statistics.base import compute_all
+from dpqr_torch.statistics.fields import MOST_SITES
 from dpqr_torch.statistics.rows import Floats
+from dpqr_torch.statistics.splits import FOLDED_CELLS
 
-MOST_SITES = 1024
-"""That one statistic can name."""
+__all__ = ["MOST_SITES"]
 
 _TYPES = {
-    name: getattr(statistics, name)
+    name: kind
     for name, kind in vars(statistics).items()
-    if isinstance(kind, type)
-    and dataclasses.is_dataclass(kind)
-    and (issubclass(kind, Statistic) or not issubclass(kind, Reading))  # other readings are for the gate alone
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind) and not issubclass(kind, Scores)
 }
-_MATRICES = {"whitener", "explained", "centres"}
-_LONGEST = {
-    # A site may hold a number for each row and each entry of these. Any other field has one entry for each column.
-    **dict.fromkeys(["sizes", "radii", "parts", "WideLengths.edges"], 256),
-    **dict.fromkeys(["names", "levels", "centres"], MOST_SITES),
-    "edges": 2**16,  # these are only searched
-}
+_MOST_PARTS = 256  # of a tuple of statistics
+_CELLS_OF_A_HISTOGRAM = 128  # at most, where it is of all columns
 
 
 def encode(queries: Sequence[Statistic]) -> str:
@@ -40,10 +36,15 @@ def encode(queries: Sequence[Statistic]) -> str:
 
 
 def decode(text: str) -> list[Statistic]:
+    """Return the statistics of a request, if every field has its type and every sum a finite bound."""
     try:
         queries = json.loads(text, object_hook=_from_json)
         if isinstance(queries, list) and all(isinstance(query, Statistic) for query in queries):
+            if not all(0 < query.sensitivity.l2 < math.inf for query in queries):
+                raise InputError("the request has a statistic without a finite sensitivity")
             return queries
+    except InputError:
+        raise
     except (KeyError, TypeError, ValueError, OverflowError, RecursionError):
         pass
     raise InputError("the request names a statistic that this version does not have, or is malformed")
@@ -52,28 +53,37 @@ def decode(text: str) -> list[Statistic]:
 def check_lengths(queries: Sequence[Statistic], columns: int) -> None:
     """Refuse fields whose sizes would have a site hold much more than its table."""
     for owner, name, value in _fields(queries):
-        if isinstance(value, np.ndarray | list):
+        if isinstance(value, np.ndarray | tuple) and name not in ("edges", "multiples"):
             shape = value.shape if isinstance(value, np.ndarray) else (len(value),)
-            longest = _LONGEST.get(f"{owner}.{name}", _LONGEST.get(name, 0))
-            axes = [longest or columns + 1, *[columns + 1] * (name in _MATRICES)]
-            if len(shape) > len(axes) or any(length > most for length, most in zip(shape, axes, strict=False)):
-                raise InputError(f"the request is too large: {owner} has {name} of shape {shape!r:.60}")
+            if max(shape) > (_MOST_PARTS if name == "gradients" else columns + MOST_SITES):
+                raise InputError(f"the request is too large: {owner} has {name} of shape {shape}")
 
 
 def rehearse(queries: Sequence[Statistic], columns: int, site: str) -> None:
-    """Answer on one made-up row, so that a request which cannot work fails before any row is read for it."""
+    """Answer on made-up rows, so that a request which cannot work fails before any row is read for it.
+
+    Two numbers of rows are tried, since an array of the wrong length could fit one by chance.
+    """
     try:
-        totals = compute_all(queries, Rows(np.zeros((1, columns)), np.zeros(1)).held_by([site]))
-        if all(total.size == math.prod(query.shape) for query, total in zip(queries, totals, strict=True)):
-            return
-    except Exception:  # the fields can hold anything
-        pass
-    raise InputError("the request's statistics do not fit this site's table")
+        for count in (1, 2):
+            totals = compute_all(queries, Rows(np.ones((count, columns)), np.zeros(count)).held_by([site]))
+            if any(total.shape != query.shape for query, total in zip(queries, totals, strict=True)):
+                raise ValueError
+    except Exception:  # the fields' lengths may not agree in any number of ways
+        raise InputError("the request's statistics do not fit this site's table") from None
 
 
 def singles_out(queries: Sequence[Statistic], site: str) -> bool:
     """Say whether these name the site, so that their total over all sites can show its own sums."""
-    return any(name == "names" or (name in ("site", "lead") and value == site) for _, name, value in _fields(queries))
+    return any(
+        (name == "sites" and len(value) > 0) or (name in ("site", "lead") and value == site)
+        for _, name, value in _fields(queries)
+    )
+
+
+def most_columns(values: int) -> int:
+    """Return the most columns for which any one statistic has no more than this many values."""
+    return values // max(2 * FOLDED_CELLS, _CELLS_OF_A_HISTOGRAM)
 
 
 def answer(queries: Sequence[Statistic], rows: Rows) -> Floats:
@@ -85,10 +95,10 @@ def answer_size(queries: Sequence[Statistic]) -> int:
     return sum(math.prod(query.shape) for query in queries)
 
 
-def split(queries: Sequence[Statistic], sums: Floats) -> dict[Statistic, Floats]:
+def split(queries: Sequence[Statistic], sums: Floats) -> list[Floats]:
     """Undo the joining that `answer` does."""
     parts = np.split(sums, np.cumsum([math.prod(query.shape) for query in queries])[:-1])
-    return {query: part.reshape(query.shape) for query, part in zip(queries, parts, strict=True)}
+    return [part.reshape(query.shape) for query, part in zip(queries, parts, strict=True)]
 
 
 def _fields(values: Sequence[Any]) -> Iterator[tuple[str, str, Any]]:
@@ -96,7 +106,7 @@ def _fields(values: Sequence[Any]) -> Iterator[tuple[str, str, Any]]:
     for each in filter(dataclasses.is_dataclass, values):
         for name, value in vars(each).items():
             yield type(each).__name__, name, value
-            yield from _fields(value if isinstance(value, list) else [value])
+            yield from _fields(value if isinstance(value, tuple) else [value])
 
 
 def _to_json(value: Any) -> Any:
@@ -112,4 +122,36 @@ def _from_json(fields: dict[str, Any]) -> Any:
     kind = fields.pop("type")
     if kind in ("indices", "floats"):
         return np.array(fields["values"], np.intp if kind == "indices" else np.float64).reshape(fields["shape"])
-    return _TYPES[kind](**fields)
+    checked, hints = {}, _hints(_TYPES[kind])
+    for name, value in fields.items():
+        try:
+            checked[name] = _conformed(value, hints[name])
+        except TypeError as wanted:
+            raise InputError(f"the request is malformed: {name} of {kind} must be {wanted}") from None
+    return _TYPES[kind](**checked)
+
+
+@cache
+def _hints(kind: type) -> dict[str, Any]:
+    return get_type_hints(kind, include_extras=True)
+
+
+def _conformed(value: Any, hint: Any) -> Any:
+    """Return a field's value as its annotation has it, or raise a TypeError that says what it must be."""
+    origin, arguments = get_origin(hint), get_args(hint)
+    if origin is Annotated:
+        value = _conformed(value, arguments[0])
+        for rule in arguments[1:]:
+            if not rule.holds(value):
+                raise TypeError(rule.words)
+        return value
+    if origin in (Union, types.UnionType):
+        own = [option for option in arguments if option is type(value)]
+        return _conformed(value, own[0] if own else arguments[0])
+    if origin is tuple and type(value) is list:
+        return tuple(_conformed(item, arguments[0]) for item in value)
+    if hint is float and type(value) is int:
+        return float(value)
+    if type(value) is not (wanted := get_origin(getattr(origin, "__value__", None)) or origin or hint):
+        raise TypeError(f"of the type {wanted.__name__}")
+    return value

@@ -228,7 +228,7 @@ def test_the_papers_precision_matrix_gives_calibrated_intervals_for_all_columns(
     ],
 )
 def test_a_bad_request_is_refused_before_any_round(options, message, monkeypatch):
-    monkeypatch.setattr(Gate, "admit", lambda *_: pytest.fail("a round was run"))
+    monkeypatch.setattr(Gate, "release", lambda *_: pytest.fail("a round was run"))
     with pytest.raises(InputError, match=message):
         fitted(**options)
 

@@ -11,11 +11,6 @@ from hypothesis import strategies as st
 
 from dpqr_torch import PrivacyWarning, PrivateQuantileRegressor
 from dpqr_torch.engine.local import run_local
-from dpqr_torch.privacy.gate import Gate
-from dpqr_torch.privacy.ledger import Ledger
-from dpqr_torch.protocol.scaling.describing import describe
-from dpqr_torch.protocol.scaling.scales import Scales
-from dpqr_torch.protocol.study import Purse, Study
 from dpqr_torch.simulation.designs import paper_design
 from dpqr_torch.statistics import Rows
 
@@ -152,11 +147,3 @@ def test_any_table_ends_with_a_finite_fit_within_budget_and_15_rounds(rows, colu
     assert result.ledger.rho_spent <= result.ledger.rho
 
 
-def test_noise_in_a_histogram_gives_no_scale_to_a_column_too_rare_to_see():
-    """A scale that is far too small would blow the column's coefficient up."""
-    x = (np.random.default_rng(0).random((5000, 300)) < 0.001).astype(float)
-    study = Study({"all": 5000}, 300, Gate(Ledger(1, 1e-6, 0.05, secure=False), seed=0), 5000)
-    scaling = Scales.declared([], 300, standardised=False)
-    for (counts,) in describe(study, scaling, np.arange(300), Purse(1.0)):
-        study.gate.admit({counts: counts.compute(Rows(x, np.zeros(5000)))})
-    assert not (scaling.scale < 1e-3).any()

@@ -1,170 +1,180 @@
 """One private Newton step on the support, in one round.
 
-The step solves the paper's least-squares problem exactly. Its Hessian is the Gram matrix times the
-residuals' density, because a kernel Hessian is nearly singular far from the solution. Nearer, a
-kernel Hessian reshapes it where the budget resolves one. The same round checks the size of the step
-before, and the gradient is released where that search ends.
+The step solves the paper's least-squares problem exactly. Its Hessian is the Gram matrix times the residuals'
+density, unless the budget resolves a kernel Hessian. The same round checks the length of the step before.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpqr_torch.protocol import budget
-from dpqr_torch.protocol.fit.quantiles import Window, tail_of, widest_mass
-from dpqr_torch.protocol.fit.site_effects import SiteUpdate
-from dpqr_torch.protocol.fit.working import WorkingFit
-from dpqr_torch.protocol.study import Purse, Rounds, Study
-from dpqr_torch.statistics import Gradient, Gradients, Gram, KernelHessian, LineSlopes, Path, Statistic, Weighting
+from dpqr_torch.privacy.asks import Noisy, Sum
+from dpqr_torch.protocol import schedule
+from dpqr_torch.protocol.fit import residuals, updates
+from dpqr_torch.protocol.fit.curvature import Bandwidth, bandwidth
+from dpqr_torch.protocol.fit.estimate import Estimate
+from dpqr_torch.protocol.fit.moments import Moments
+from dpqr_torch.protocol.study import Budget, Rounds, Study
+from dpqr_torch.statistics import Gradient, Gram, Hessian, LineSlopes, Weighting, Whitened
+from dpqr_torch.statistics.base import unpacked
+from dpqr_torch.statistics.predictor import score_bound
 from dpqr_torch.statistics.rows import Floats
-from dpqr_torch.statistics.terms import score_bound
 
-_SIZES = np.r_[0, 2.0 ** np.arange(-6, -1.5, 0.5), 2.0 ** np.arange(-1.5, 1.5, 0.25), 2.0 ** np.arange(1.5, 4.1, 0.5)]
-_SIZE_DOUBT = 0.35  # how far off, relatively, an unchecked step is expected to be
-_SEARCH_RESOLUTION = 200  # at least, since among tied responses even a long step leaves only a small slope
-_OVERSHOT = 0.3  # a step that is cut below this size discredits the Hessian that shaped it
-_DAMPING = 0.8  # so an unchecked step falls short, which costs less than overshooting
-_TRUST = 0.3  # the longest unchecked step moves the share of rows below the fit by about this, over a score's size
-_MOMENTUM = 3.0  # a step that continues the last two gains this many times its length along their way
-_CLEAR = 0.7  # noise deviations that come off that length first
-_SURPRISE = 2.0  # a step of this many times the noise's variance is believed, whatever was known before
-_SHARP, _RESOLVED = 0.1, 0.4  # the noise on a row of the whitened Hessian that is wanted, and that is still of use
+_WINDOW_RESOLUTION = 35  # for the rows within the window, which gives the density to a tenth
+_SEARCH_NOISE, _USEFUL_SEARCH_NOISE = 0.04, 0.25  # on the step's multiple: what is wanted, and what is still of use
+_TRUST = 0.33  # no step can explain more than the residuals hold, whose deviation is about this over their density
+_LEAST_CAP, _ROW_NOISE = 1.15, 0.1
+_SHOWN = 3.0
+_DUMMY = 0.8
+_THIN = 0.5  # of the variance that was expected along a direction
+_FLATTEST = 0.1  # of the Gram matrix: rows that are still far from the fit lie outside any window, and would ask for endless steps
+_HESSIAN_DRIFT = 0.04  # the sum of squares along a row by which the Hessian changes from step to step
 
 
 @dataclass(frozen=True)
 class Step:
-    """What one step may spend: `share` on the gradient with its search and window, and the rest as named.
-
-    Rows are clipped to `radius` typical lengths. With `momentum`, a step that continues the last two is lengthened.
-    """
+    """Rows are clipped at `radius` typical lengths. `share` is for the gradient, the line search and the density."""
 
     radius: float
     share: float
     for_gram: float = 0.0
     for_hessian: float = 0.0
-    for_levels: float = 0.0
-    for_centres: float = 0.0
-    momentum: bool = field(default=False, kw_only=True)
 
 
-def newton_step(study: Study, fit: WorkingFit, quantile: float, step: Step) -> Rounds[WorkingFit]:
-    """Take a step, and pool it with what is known already."""
-    study, purse, size = replace(study, mass=fit.mass), Purse(step.share), len(fit.gram)
-    weighting = fit.moments.weighting(step.radius)
-    window = Window.around(study, fit, quantile, budget.WINDOW * step.share)
-    search = _Search.of(study, fit, quantile, weighting, purse, budget.SEARCH * step.share)
-    gradients, gram = Gradients(search.path, weighting), Gram(fit.predictor, weighting)
-    mass = _hessian_noise(study, size, step.for_hessian or 1.0) / _SHARP
-    bandwidth = max(min(max(window.mass, mass), widest_mass(quantile)) / (2 * fit.density), fit.smoothing)
-    hessian = KernelHessian(fit.predictor, weighting, "uniform", bandwidth, min(weighting.cap, hessian_cap(size)))
-    sites = SiteUpdate.of(fit, quantile, step.for_levels, step.for_centres * (size > 1))
-    matrices: list[Statistic] = [*[gram] * bool(step.for_gram), *[hessian] * bool(step.for_hessian)]
-    yield [gradients, window.ranks, *search.queries, *matrices, *sites.queries]
-
-    fit, at = search.release(study, fit)
-    fit = window.release(study, fit, search.path.sizes[at], purse, budget.WINDOW * step.share)
+def newton_step(study: Study, fit: Estimate, quantile: float, step: Step) -> Rounds[Estimate]:
+    most_mass = min(1.2 * study.mass, study.units)
+    study, budget = replace(study, mass=fit.mass), Budget(step.share)
+    weighting, emphasis = fit.weighting(step.radius), fit.emphasis(step.radius, for_matrix=True)
+    gradient = Gradient(fit.predictor, weighting, quantile, fit.smoothing)
+    window = residuals.widest_window(quantile)
+    counts = residuals.window_counts(fit.predictor, fit.density, window)
+    for_counts = budget.take(study.share_for(_WINDOW_RESOLUTION / window, most=schedule.DENSITY * step.share))
+    search = _line_search(study, fit, gradient, budget)
+    gram = hessian = None
     if step.for_gram:
-        moments, mass = fit.moments.updated(study.symmetric(gram, step.for_gram, "Gram matrix"), weighting, fit.mass)
-        fit = replace(fit, moments=moments, mass=min(mass, study.units), hessian=None)
+        cap = _gram_cap(study, emphasis @ emphasis, step.for_gram) * (emphasis @ emphasis)
+        own = fit.weighting(step.radius, for_matrix=True)
+        gram = Sum(Gram(fit.predictor, replace(own, cap=min(cap, own.cap))), step.for_gram, "Gram matrix")
     if step.for_hessian:
-        released = study.symmetric(hessian, step.for_hessian, "kernel Hessian")
-        fit = replace(fit, hessian=fit.expected_hessian.updated(released, weighting, fit.mass * fit.density)[0])
-    gradient = study.gate.gaussian(Gradient(gradients, at), purse.empty(), f"gradient at quantile {quantile:g}")
-    solve = np.linalg.inv(weighting.whitener @ (fit.hessian or fit.moments).matrix)
-    solve /= fit.mass * fit.moments.mean_weight(weighting) * fit.density
-    fit = _stepped(fit, quantile, solve @ gradient.value, gradient.sd**2 * solve @ solve.T, step.momentum)
-    return sites.release(study, fit, stepped=True)
+        width = bandwidth(study, quantile, fit.density, emphasis @ emphasis, step.for_hessian)
+        along = Whitened(emphasis[:, None] * fit.curvature.whitener)
+        hessian = Sum(Hessian(fit.predictor, weighting, along, width.window), step.for_hessian, "kernel Hessian")
+
+    score, sizes, slopes, products, curvatures = yield [
+        Sum(gradient, budget.rest(), f"gradient at quantile {quantile:g}"),
+        Sum(counts, for_counts, "density of the residuals"),
+        search,
+        gram,
+        hessian,
+    ]
+
+    multiple = None if slopes is None else updates.best_multiple(slopes)
+    if curvatures is not None:
+        fit = _with_hessian(fit, curvatures, emphasis, width, weighting)
+    fit = _with_density(
+        fit, residuals.density_from(counts, sizes, window), curvatures is not None, overshot=(multiple or 1) < 0.5
+    )
+    if products is not None:
+        fit = _with_gram(fit, products, emphasis, gram.statistic.weighting)
+        fit = replace(fit, mass=min(fit.mass, most_mass))
+    slope = fit.mass * fit.mean_weight(weighting) * fit.density
+    to_whitened_step = np.linalg.inv(weighting.along.matrix @ fit.curvature.factor) / slope
+    return _stepped(fit, quantile, to_whitened_step @ score.value, score.sd * to_whitened_step, multiple)
 
 
-def checked(study: Study, fit: WorkingFit, quantile: float, radius: float, purse: Purse) -> Rounds[WorkingFit]:
-    """Check the last step's size and the density where it ended, without taking another."""
-    study = replace(study, mass=fit.mass)
-    search = _Search.of(study, fit, quantile, fit.moments.weighting(radius), purse, budget.CHECK_SEARCH * purse.size)
-    window = Window.around(study, fit, quantile, purse.left)
-    yield [window.ranks, *search.queries]
-    fit, at = search.release(study, fit)
-    return window.release(study, fit, search.path.sizes[at], purse, purse.left)
+def _line_search(study: Study, fit: Estimate, gradient: Gradient, budget: Budget) -> Sum | None:
+    """Ask for the slopes along the last step, if it was long enough for them to show."""
+    if fit.unchecked is None or (length := fit.length(fit.unchecked)) * fit.density < 1 / fit.mass:
+        return None
+    statistic = LineSlopes(gradient, fit.unchecked, updates.MULTIPLES - 1, length)
+    blur = statistic.sensitivity.l2 / (0.6 * length * fit.density)  # of the multiple, at a resolution of 1
+    share = study.share_for(blur / _SEARCH_NOISE, most=schedule.LINE_SEARCH * budget.left)
+    noise = blur / study.resolution(share)
+    if noise > _USEFUL_SEARCH_NOISE:
+        return None
+    reach = float(np.clip(_SEARCH_NOISE / noise, 1, 100))  # resolution to spare goes to clipping fewer rows
+    return Sum(replace(statistic, length=reach * length), budget.take(share), "line search")
 
 
-def hessian_cap(typical: float) -> float:
-    """Return the |u|^2 from which a row gets a wider window, if that of a typical row is `typical`."""
-    return 1.5 * typical + 2
+def _gram_cap(study: Study, size: int, share: float) -> float:
+    """Return the cap in typical squared lengths. It rises while the noise on a row of the matrix stays small."""
+    return max(_LEAST_CAP, _ROW_NOISE * study.resolution(share) / size**1.5)
 
 
-def resolves_hessian(study: Study, size: int, quantile: float, share: float) -> bool:
-    """Return whether this share measures a Hessian better than the Gram matrix guesses it."""
-    return _hessian_noise(study, size, share) < _RESOLVED * widest_mass(quantile)
+def _with_hessian(fit: Estimate, released: Noisy, emphasis: Floats, width: Bandwidth, weighting: Weighting) -> Estimate:
+    prior = fit.curvature.doubted(_HESSIAN_DRIFT * fit.unevenness)
+    hessian = prior.updated(released, emphasis, width.expected * fit.mean_weight(weighting), width.chance)
+    return fit.with_hessian(hessian.at_least(fit.gram.scaled(_FLATTEST).factor))
 
 
-def _hessian_noise(study: Study, size: int, share: float) -> float:
-    """Return the noise on a row of the whitened Hessian, times the share of rows in its window."""
-    return hessian_cap(size) * math.sqrt(size) / study.resolution(share)
+def _with_density(fit: Estimate, density: float, hessian_is_fresh: bool, overshot: bool) -> Estimate:
+    """After a step that overshot, the residuals were wider than they will be."""
+    if overshot:
+        density = max(density, fit.density)
+    if fit.smoothing:
+        density = min(density, 0.5 / fit.smoothing)
+    if fit.hessian and hessian_is_fresh:
+        fit = replace(fit, hessian=fit.hessian.scaled(fit.density / density))
+    return replace(fit, density=density)
 
 
-@dataclass(frozen=True)
-class _Search:
-    """The check of the last step's size. Without `slopes` its guess stands."""
-
-    path: Path
-    slopes: LineSlopes | None = None
-    share: float = 0.0
-
-    @classmethod
-    def of(
-        cls, study: Study, fit: WorkingFit, quantile: float, weighting: Weighting, purse: Purse, most: float
-    ) -> _Search:
-        """Plan the check, if the budget can improve on the guess."""
-        guess = cls(Path(fit.predictor, fit.predictor, np.ones(1), quantile, fit.smoothing))
-        if fit.behind is None or (length := fit.length(fit.predictor.coefficients - fit.behind)) * fit.density < 1e-12:
-            return guess
-        limit = max(1.0, weighting.radius / math.sqrt(weighting.size))
-        blur = 5 * score_bound(quantile) * limit / (fit.density * length)  # of the size, at a resolution of 1
-        share = study.share_for(max(3 * blur / _SIZE_DOUBT, _SEARCH_RESOLUTION), most=most)
-        if blur / study.resolution(share) > _SIZE_DOUBT:
-            return guess
-        path = Path(replace(fit.predictor, coefficients=fit.behind), fit.predictor, _SIZES, quantile, fit.smoothing)
-        return cls(path, LineSlopes(path, weighting, length, limit), purse.take(share))
-
-    @property
-    def queries(self) -> list[Statistic]:
-        return [self.slopes] if self.slopes else []
-
-    def release(self, study: Study, fit: WorkingFit) -> tuple[WorkingFit, int]:
-        """Return the fit at the best size, and that size's position on the path."""
-        if self.slopes is None:
-            return replace(fit, behind=None), 0
-        odds = -abs(np.log(np.maximum(_SIZES, _SIZES[1]))) / _SIZE_DOUBT
-        cell = int(study.gate.crossing(self.slopes, self.share, "step size", odds)[0])
-        at = cell - 1 if _SIZES[cell] > 1 else cell  # the end of the cell that is nearer the guess
-        fit = fit if _SIZES[at] > _OVERSHOT else replace(fit, hessian=None)
-        return fit.moved((_SIZES[at] - 1) * (self.path.end.coefficients - self.path.start.coefficients)), at
+def _with_gram(fit: Estimate, released: Noisy, emphasis: Floats, weighting: Weighting) -> Estimate:
+    expected = fit.mass * fit.mean_weight(weighting)
+    gram = fit.gram.updated(released, emphasis, expected)
+    values, vectors = np.linalg.eigh(unpacked(released.value) / np.outer(emphasis, emphasis) / expected)
+    noise = released.sd / expected * (emphasis**-2 @ vectors**2)
+    thin = values < _THIN
+    shown = fit.gram.factor @ vectors * np.sqrt(np.where((values < 1) & (values > _SHOWN * noise), values - noise, 0))
+    for least in fit.least:
+        gram = gram.at_least(least)
+    fit = replace(fit, least=(*fit.least, shown))
+    total = float(np.sum((fit.constant @ gram.factor) ** 2))
+    variances = np.sum(gram.factor[fit.intercepts :] ** 2, axis=1) / total
+    restored = np.r_[np.ones(fit.intercepts), np.where(fit.two_valued, np.maximum(_DUMMY / variances, 1), 1)]
+    gram = replace(gram, factor=np.sqrt(restored)[:, None] * gram.factor)
+    given_others = gram.inverse[fit.intercepts :] @ fit.gram.factor @ vectors
+    given_others = given_others**2 / np.sum(given_others**2, axis=1, keepdims=True)
+    unresolved = tuple(fit.predictor.columns[given_others @ (thin & (values < _SHOWN * noise + 1e-6)) > 0.5].tolist())
+    fit = replace(fit, gram=gram.scaled(1 / total), unresolved=unresolved)
+    return replace(fit, mass=max(expected * total / fit.mean_weight(weighting), 1.0))
 
 
-def _onward(step: Floats, noise: Floats, way: Floats) -> Floats:
-    """Lengthen a step that goes on the `way` of the last two. The loss is flatter there than the Hessian says."""
-    length = np.linalg.norm(way) + 1e-300
-    way = way / length
-    return way * np.clip(_MOMENTUM * (step @ way - _CLEAR * math.sqrt(way @ noise @ way)), 0, length)
-
-
-def _stepped(fit: WorkingFit, quantile: float, step: Floats, noise: Floats, momentum: bool) -> WorkingFit:
-    """Weigh a step, whose privacy noise has this covariance, against the earlier ones like a Kalman filter."""
-    known, colour = len(fit.error), fit.moments.colour
-    step, noise = colour.T @ step, colour.T @ noise @ colour  # whitened: the earlier steps knew the first entries
-    trail = fit.trail if momentum else ()
-    onward = _onward(step, noise, colour.T @ (fit.predictor.coefficients - trail[0])) if len(trail) == 2 else 0
-    before = colour[:known, :known].T @ fit.error @ colour[:known, :known]
-    unexplained = step[:known] @ step[:known] - _SURPRISE * np.trace(noise[:known, :known]) - np.trace(before)
-    before += max(unexplained, fit.unfinished, 1e-24 / fit.density**2) / known * np.eye(known)
-    discount = np.linalg.solve(before + noise[:known, :known], noise[:known]).T
-    step, error = step - discount @ step[:known] + onward, noise - discount @ noise[:known]
-
-    length, back = float(np.linalg.norm(step)), np.linalg.inv(colour.T)
-    guess = min(_DAMPING, _TRUST / (score_bound(quantile) * fit.density * max(length, 1e-300)))
+def _stepped(fit: Estimate, quantile: float, step: Floats, noise_factor: Floats, multiple: float | None) -> Estimate:
+    """Take a whitened Newton step, which was measured at the end of the last one, whose best `multiple` is now known."""
+    factor, whitener = fit.curvature.factor, fit.curvature.whitener
+    error, correction, noise = factor.T @ fit.error @ factor, np.zeros(fit.size), noise_factor @ noise_factor.T
+    damping = fit.damping
+    if fit.unchecked is not None and np.any(last := fit.unchecked @ factor):
+        if multiple is None:
+            multiple = updates.secant_multiple(step * damping, noise * damping**2, last)
+        damping = min(damping * max(multiple, 0.4) if multiple < 0.6 else max(multiple, 1.5) * damping, 1)
+        if multiple != 1:
+            correction = (multiple - 1) * last
+            linear = max(min(multiple, 1), 1 - np.linalg.norm(last) * fit.density / _TRUST)
+            step = linear * (step - last * (last @ step) / (last @ last))  # the search has settled that way
+            error = error + updates.MISSED**2 * np.outer(correction, correction)
+    step, error = updates.filtered(step * damping, noise * damping**2, error)
+    most = 2 * score_bound(quantile) * np.sqrt(fit.carriers) / fit.density  # all its rows' scores could not say more
+    step, error = step.clip(-most, most), error + np.diag((step - step.clip(-most, most)) ** 2)
+    length = fit.length(step @ whitener)
+    trusted = min(1.0, (_TRUST / max(fit.density * np.linalg.norm(step), 1e-100)) ** 2)
+    error = error + (1 - trusted) ** 2 * np.outer(step, step)
     # The smoothing follows the steps down, by at most a half each time, and stays small beside the residuals' spread.
-    smoothing = max(min(guess * length / 4, tail_of(quantile) / (10 * fit.density)), fit.smoothing / 2)
-    fit = replace(fit.stepped(guess * back @ step), trail=(*trail[-1:], fit.predictor.coefficients))
-    return replace(fit, error=back @ error @ back.T, unfinished=(_SIZE_DOUBT * length) ** 2, smoothing=smoothing)
+    smoothing = max(min(trusted * length / 4, residuals.tail_of(quantile) / (10 * fit.density)), fit.smoothing / 2)
+    change = trusted * step @ whitener
+    fit = fit.moved(change + correction @ whitener)
+    return replace(fit, error=whitener.T @ error @ whitener, smoothing=smoothing, unchecked=change, damping=damping)
+
+
+def clipping_radius(study: Study, size: int, quantile: float, share: float) -> float:
+    """Return the radius, in typical row lengths, for `size` coefficients that get `share` in all.
+
+    It widens as the privacy noise falls below the sampling error, so the weights fade out. A
+    matrix's noise grows with its square, so it widens by a cube root, and that noise falls too.
+    """
+    sampling = math.sqrt(quantile * (1 - quantile) / study.mass)
+    noise = 2 * score_bound(quantile) * math.sqrt(size) / study.resolution(share)
+    return max(0.62, 1.05 * (sampling / noise) ** (1 / 3))

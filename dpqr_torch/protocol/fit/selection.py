@@ -1,6 +1,7 @@
-"""Noisy top-k on each column's best split.
+"""Picking the columns that go with a fit's residuals.
 
-It needs no centre or scale, and its cost grows with the logarithm of the number of columns.
+A gate that can pick takes the best split of each column by noisy top-k. That needs no scales, and its cost grows
+with the logarithm of the number of columns. Otherwise the gradient on all columns is released.
 """
 
 from __future__ import annotations
@@ -10,65 +11,85 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpqr_torch.protocol import budget
-from dpqr_torch.protocol.fit.curvature import towards
-from dpqr_torch.protocol.study import Purse, Study
-from dpqr_torch.statistics import Balance, BestSplits, Entries, Histograms
+from dpqr_torch.privacy.asks import Largest, Sum
+from dpqr_torch.protocol.describe.scales import Scales
+from dpqr_torch.protocol.study import Rounds, Study
+from dpqr_torch.statistics import BestSplits, Gradient, Predictor, Remainders, SplitCounts, Weighting
 from dpqr_torch.statistics.rows import Floats, Indices
 
-SPLIT_SLOPE = 0.8
-"""The mean size of a normal value. A split's mean score is this, times the density, times the standardised slope."""
-
-_REAL = 2.0  # noise deviations below which a pick's score shows that noise alone has picked it
+_SPLIT_SLOPE = 0.8  # the mean size of a normal value, and so a split's score over that of the standardised column
+_REAL = 2.5  # noise deviations below which a pick's score shows that noise alone has picked it
 
 
 @dataclass(frozen=True)
 class Picks:
-    """The columns picked, with the mean of score times sign for the best split of each.
-
-    `clear` is the part of each that neither chance nor noise explains, and `noise` the deviation of that noise.
-    `below` is the share of rows below the fit.
-    """
+    """The columns picked. `clear` is each one's mean of score times value, beyond what chance and noise explain."""
 
     columns: Indices
-    scores: Floats
     clear: Floats
-    below: float
     noise: float
 
 
-def select(
-    study: Study,
-    seen: Histograms,
-    among: Indices,
-    quantile: float,
-    doubt: float,
-    picks: int,
-    share: float,
-    purpose: str,
-) -> Picks:
-    """Pick those `among` the columns whose splits go with the signs of the residuals that `seen` is split by.
+@dataclass(frozen=True)
+class Search:
+    """Looks `among` some columns for those that go with the signs of a `predictor`'s residuals.
 
-    The share of rows below the fit is `quantile`, give or take `doubt`. A lopsided split would pick up
-    that error, so the share is released first, and takes the level's place. An even split is
-    handicapped by what chance gives the best of all columns, and a lopsided one by the error that
-    remains. Last, each pick's score is released.
+    The share of rows below the fit is `quantile`, give or take `imbalance`.
     """
-    purse, picks = Purse(share), min(picks, len(among))
-    balance = study.gate.gaussian(Balance(seen, among, quantile), purse.part(budget.BALANCE / picks), purpose)
-    noise = (balance.sd / study.mass) ** 2 + 1e-30
-    below = float(np.clip(quantile - towards(0.0, balance.value[0] / study.mass, doubt**2, noise), 0.005, 0.995))
-    luck = math.sqrt(2 * math.log(max(study.columns, 2)) * below * (1 - below) / study.size)
-    handicap = study.mass * max(luck - math.sqrt(noise * doubt**2 / (noise + doubt**2)), 0)
-    splits = BestSplits(seen, among, below, 4 * handicap, study.mass)
 
-    for_scores = purse.part(budget.PICKED_SCORES)
-    picked = study.gate.largest(splits, picks, purse.empty(), purpose)
-    picked = picked[np.sort(np.unique(picked % len(among), return_index=True)[1])]  # one sign for each column
-    merits, sd = study.gate.gaussian(Entries(splits, picked), for_scores, purpose)
-    real = merits + handicap > _REAL * sd
-    picked, scores = picked[real], (merits[real] + handicap) / study.mass
-    clear = np.maximum(scores - 1.5 * luck - _REAL * sd / study.mass, 0)
-    return Picks(
-        among[picked % len(among)], np.where(picked < len(among), scores, -scores), clear, below, sd / study.mass
-    )
+    predictor: Predictor
+    among: Indices
+    quantile: float
+    imbalance: float
+    purpose: str
+
+
+def select(
+    study: Study, scales: Scales, search: Search, count: int, share: float, counts: SplitCounts | None = None
+) -> Rounds[Picks]:
+    count = min(count, len(search.among))
+    if study.gate.can_pick:
+        return (
+            yield from _by_splits(study, counts or split_counts(study, scales, search.predictor), search, count, share)
+        )
+    return (yield from _by_gradient(study, scales, search, count, share))
+
+
+def split_counts(study: Study, scales: Scales, predictor: Predictor) -> SplitCounts:
+    """Folded cells cannot split a column that lies far from zero for its spread, so it is counted from its centre."""
+    columns = np.arange(study.columns)
+    centre, scale = scales.of(columns, "centre"), scales.of(columns, "scale")
+    if not len(scales.undescribed(columns)):
+        return SplitCounts(predictor, centre, centres=True)
+    return SplitCounts(predictor, np.where(abs(centre) > 8 * scale, centre, 0), centres=False)
+
+
+def _chance(study: Study, quantile: float) -> float:
+    """Return the mean score that chance gives the best of all columns."""
+    return math.sqrt(2 * math.log(4 * study.columns) * quantile * (1 - quantile) / study.mass)
+
+
+def _by_splits(study: Study, counts: SplitCounts, search: Search, count: int, share: float) -> Rounds[Picks]:
+    """An even split gains most by chance, and a lopsided one from the imbalance. The difference is its handicap."""
+    mass, chance = study.mass, _chance(study, search.quantile)
+    handicap = max(chance - search.imbalance, -chance)
+    splits = BestSplits(counts, search.among, search.quantile, handicap * mass, mass)
+    (picked,) = yield [Largest(splits, count, share, search.purpose)]
+    scores, sd = picked.value / mass + handicap, picked.sd / mass
+    real = scores > _REAL * sd
+    clear = np.maximum(scores - 1.5 * chance - _REAL * sd, 0)
+    return Picks(search.among[picked.at[real]], clear[real] / _SPLIT_SLOPE, sd / _SPLIT_SLOPE)
+
+
+def _by_gradient(study: Study, scales: Scales, search: Search, count: int, share: float) -> Rounds[Picks]:
+    columns = scales.usable(search.among)
+    if not len(columns):
+        return Picks(columns, np.zeros(0), 0.0)
+    along = Remainders(columns, scales.of(columns, "centre"), scales.of(columns, "scale"))
+    gradient = Gradient(search.predictor, Weighting(along, 0.8 * math.sqrt(len(columns))), search.quantile)
+    (released,) = yield [Sum(gradient, share, search.purpose)]
+    scores, sd = abs(released.value) / (0.8 * study.mass), released.sd / (0.8 * study.mass)
+    luck = math.hypot(_chance(study, search.quantile), math.sqrt(2 * math.log(len(columns) + 1)) * sd)
+    at = np.argsort(-scores, kind="stable")[:count]
+    at = at[scores[at] > 0.8 * luck]
+    return Picks(columns[at], np.maximum(scores[at] - 1.2 * luck, 0), sd)

@@ -3,47 +3,99 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dpqr_torch.protocol.fit.working import WorkingFit
-from dpqr_torch.protocol.study import Study
+from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.statistics.rows import Floats, Indices
 
 _ODDS = 4  # against a column that chance alone has made the best of all
 _PRIVACY_DEVIATIONS = 1.5  # privacy noise is drawn after the pick, so it needs no allowance for luck
+_ALIASED = 30  # the variance inflation from which an unresolved column is taken for a mix of the others
 
 
 @dataclass(frozen=True)
-class Cut:
-    """Keep at most `most` columns, each at least `strictness` times the size that is clear of noise.
+class Sparsity:
+    """Keep at most `most` of the `columns`. Those in `always` are never dropped, and a curve's count as one.
 
-    The columns in `always` are never dropped.
+    Attributes:
+        set_aside: Each column that was dropped as a mix of others, and whether those are the intercepts alone.
     """
 
     most: int
-    strictness: float = 1.0
-    always: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    columns: int
+    always: Sequence[int] = ()
+    curves: Sequence[Sequence[int]] = ()
+    trusted: Sequence[int] = ()
+    set_aside: dict[int, bool] = field(default_factory=dict)
+    mixed: set[int] = field(default_factory=set)
+
+    def with_curves(self, columns: Indices) -> Indices:
+        """Add the other terms of each curve that has one among these."""
+        whole = [term for curve in self.curves if np.isin(curve, columns).any() for term in curve]
+        return np.r_[columns, np.setdiff1d(whole, columns)].astype(np.intp)
+
+    def blocks(self, columns: Indices) -> list[Indices]:
+        """Return the positions among `columns` that stay or go together."""
+        first = {term: curve[0] for curve in self.curves for term in curve}
+        labels = np.array([first.get(column, column) for column in columns.tolist()], np.intp)
+        return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
 
-def threshold(study: Study, fit: WorkingFit, quantile: float, cut: Cut) -> tuple[WorkingFit, Indices]:
-    """Drop the weakest column until the rest pass the cut. Also return the columns that are clear of noise.
+def without_aliases(fit: Estimate, sparsity: Sparsity) -> Estimate:
+    """Drop the columns in which the Gram matrix has found no variance of their own.
 
-    Columns go one at a time, so one of two copies survives. A column was picked as the best of
-    all those left out, so it must pass the largest sampling error among that many.
+    Of columns that are mixes of each other the last goes, as in R, until the rest can be told apart.
     """
-    gram, coefficients = fit.gram, fit.predictor.coefficients
-    sampling = quantile * (1 - quantile) / (fit.mass * study.evenness * fit.density**2)
-    kept, varies = np.arange(len(coefficients)), fit.varies_within_sites
-    staying = np.r_[True, np.isin(fit.predictor.columns, cut.always)]
     while True:
-        inverse = np.linalg.inv(gram[np.ix_(kept, kept)])
-        refit: Floats = inverse @ gram[kept] if len(kept) < len(gram) else np.eye(len(kept))
-        luck = 2 * math.log(_ODDS * (study.columns - len(kept) + 2))
-        variance = _PRIVACY_DEVIATIONS**2 * np.sum(refit @ fit.error * refit, 1) + luck * sampling * np.diag(inverse)
-        strength = np.where(staying[kept], np.inf, varies[kept] * abs(refit @ coefficients) / np.sqrt(abs(variance)))
-        if len(kept) <= cut.most + 1 and not strength.min() < cut.strictness:
-            fit = fit.narrowed(kept, refit)
-            return fit, fit.predictor.columns[strength[1:] >= 1]
-        kept = np.delete(kept, np.argmin(strength))
+        slopes = slice(fit.intercepts, None)
+        columns, own, whole = fit.predictor.columns, 1 / np.diag(fit.gram.inverse)[slopes], np.diag(fit.gram.matrix)[slopes]
+        lost = np.isin(columns, fit.unresolved) & (own * _ALIASED < np.maximum(whole, 1))
+        if not lost.any():
+            return replace(fit, unresolved=())
+        mixed = lost & (own * _ALIASED < whole)
+        sparsity.mixed.update(columns[mixed].tolist())
+        last = int(np.argmax(np.where(lost, np.where(np.isin(columns, sparsity.always), -1, columns), -2)))
+        within = np.sum(fit.gram.factor[fit.intercepts + last, slopes] ** 2)
+        sparsity.set_aside[int(columns[last])] = bool(within * _ALIASED < whole[last])
+        fit = fit.without([columns[last]])
+
+
+def threshold(fit: Estimate, quantile: float, sparsity: Sparsity, strictness: float = 1.0) -> Estimate:
+    """Drop the weakest column until the rest have a strength of `strictness`, and are few enough."""
+    while blocks := sparsity.blocks(fit.predictor.columns):
+        strength = strengths(fit, quantile, sparsity, blocks)
+        strength[[np.isin(fit.predictor.columns[block], sparsity.always).any() for block in blocks]] = np.inf
+        strength[[fit.predictor.columns[block[0]] in sparsity.trusted for block in blocks]] += 1
+        if len(blocks) <= sparsity.most and not strength.min() < strictness:
+            break
+        fit = fit.narrowed(np.delete(np.arange(fit.size), fit.intercepts + blocks[int(np.argmin(strength))]))
+    return fit
+
+
+def strengths(fit: Estimate, quantile: float, sparsity: Sparsity, blocks: Sequence[Indices]) -> Floats:
+    """Return the size of each block's coefficients, where 1 is what noise and chance can explain.
+
+    A column was picked as the best of all those left out, so it must pass the largest sampling error among that many.
+    """
+    luck = 2 * math.log(_ODDS * (max(sparsity.columns - len(fit.predictor.columns), 0) + 1))
+    sampling = quantile * (1 - quantile) / (fit.mass * fit.density**2) * fit.gram.inverse
+    slopes = slice(fit.intercepts, None)
+    variance, values = (
+        (_PRIVACY_DEVIATIONS**2 * fit.error + luck * sampling)[slopes, slopes],
+        fit.predictor.coefficients[slopes],
+    )
+    squares = values**2 / np.diag(variance)
+    for block in (block for block in blocks if len(block) > 1):
+        squares[block] = (
+            values[block] @ np.linalg.solve(variance[np.ix_(block, block)], values[block]) / math.sqrt(len(block))
+        )
+    return np.sqrt(abs(squares[[block[0] for block in blocks]]))
+
+
+def on_the_same_rows(fit: Estimate, columns: Indices) -> Estimate:
+    """Keep out the rows that lack one of these columns, even once the column is dropped."""
+    counting = replace(fit.predictor.counting, required=tuple(columns.tolist()))
+    return replace(fit, predictor=replace(fit.predictor, counting=counting))

@@ -14,11 +14,11 @@ from statistics import NormalDist
 
 import numpy as np
 
-from dpqr_torch.privacy.gate import ROUNDING_MARGIN, Noisy
-from dpqr_torch.protocol.fit.curvature import floored
-from dpqr_torch.protocol.inference.estimates import Estimates
-from dpqr_torch.protocol.study import Rounds, Study
-from dpqr_torch.statistics import BootstrapTerms, Predictor, Remainders, Weighting
+from dpqr_torch.privacy.asks import Noisy
+from dpqr_torch.protocol.inference.corrections import Corrections
+from dpqr_torch.protocol.study import Study
+from dpqr_torch.statistics import BootstrapTerms, ScoreMoments
+from dpqr_torch.statistics.base import unpacked
 from dpqr_torch.statistics.rows import Floats
 
 MANY_SITES = 30
@@ -44,38 +44,25 @@ def lead_site(sites: Mapping[str, int]) -> str:
     return max(sites, key=lambda name: sites[name])
 
 
-def choose_bootstrap(
-    study: Study,
-    quantile: float,
-    predictor: Predictor,
-    parts: Sequence[Weighting | Remainders],
-    form: str,
-    share: float,
-) -> Bootstrap | None:
+def choose_bootstrap(study: Study, quantile: float, scores: ScoreMoments, form: str, share: float) -> Bootstrap | None:
     """Return the form asked for, or for "auto" the one that suits the sites, unless noise would drown it."""
-    if not parts:
-        return None
-    sites, variance = study.sites, quantile * (1 - quantile) * study.mass / (study.units * study.evenness)
-    forms = [form] if form != "auto" else ["m-grad", "n+m-1-grad"][len(sites) < MANY_SITES :]
+    sites, variance = study.sites, quantile * (1 - quantile) * study.mass / study.units
+    forms = [form]
+    if form == "auto":
+        forms = ["m-grad", "n+m-1-grad"] if len(sites) >= MANY_SITES else ["n+m-1-grad"]
     for name in forms:
         lead = None if name == "m-grad" else lead_site(sites)
         sizes = np.array([rows for site, rows in sites.items() if site != lead])
         least = max(1, int(np.median(sizes))) if len(sizes) else study.units
         weights = np.minimum(sizes / least, 1)  # a site smaller than the median one counts for less
-        limit = 2 * math.sqrt(variance) * math.hypot(*(part.radius for part in parts))
-        statistic = BootstrapTerms(predictor, list(parts), quantile, lead, least, limit)
+        limit = 2 * math.sqrt(variance) * math.hypot(*(gradient.weighting.radius for gradient in scores.gradients))
+        statistic = BootstrapTerms(scores, lead, least, limit)
         lead_rows = 0 if lead is None else sites[lead]
         terms = lead_rows + weights.sum()
-        noise = ROUNDING_MARGIN * statistic.sensitivity.l2 * study.mass / study.resolution(share)
-        useful = not study.gate.ledger.private or noise < _USEFUL_NOISE * terms * variance
-        if useful and terms >= _LEAST_TERMS and 1 < statistic.shape[0] <= _LARGEST:
+        noise = statistic.sensitivity.l2 * study.mass / study.resolution(share)
+        if noise < _USEFUL_NOISE * terms * variance and terms >= _LEAST_TERMS and 1 < statistic.size <= _LARGEST:
             return Bootstrap(name, statistic, terms, lead_rows + weights @ sizes)
     return None
-
-
-def release_terms(study: Study, bootstrap: Bootstrap, share: float) -> Rounds[Noisy]:
-    yield [bootstrap.statistic]
-    return study.symmetric(bootstrap.statistic, share, f"{bootstrap.form} bootstrap")
 
 
 def sidak(alpha: float, count: int) -> float:
@@ -83,7 +70,9 @@ def sidak(alpha: float, count: int) -> float:
     return -NormalDist().inv_cdf(-math.expm1(math.log1p(-alpha) / max(count, 1)) / 2)
 
 
-def critical_value(found: Sequence[Estimates], bootstrap: Bootstrap | None, terms: Noisy | None, alpha: float) -> float:
+def critical_value(
+    found: Sequence[Corrections], bootstrap: Bootstrap | None, terms: Noisy | None, alpha: float
+) -> float:
     """Simulate the studentised maximum, and keep the answer between the pointwise value and Sidak's."""
     from scipy.linalg import block_diag
 
@@ -97,13 +86,11 @@ def critical_value(found: Sequence[Estimates], bootstrap: Bootstrap | None, term
 
     sampling = block_diag(*(square(part.sampling) for part in found))
     if bootstrap is not None and terms is not None:
-        sampling = _updated(sampling, bootstrap, terms, np.concatenate([part.drift for part in found]))
-    noise = np.concatenate([part.noise for part in found])
+        released = Noisy(unpacked(terms.value), terms.sd / math.sqrt(2))
+        sampling = _updated(sampling, bootstrap, released, np.concatenate([part.drift for part in found]))
+    others = np.diag(np.concatenate([part.other_variances for part in found]))
     loadings = block_diag(*(square(part.loadings) for part in found))[usable]
-    extra = np.concatenate([part.allowance for part in found])[usable]
-    correlation = _correlation(loadings @ (sampling + np.diag(noise)) @ loadings.T + np.diag(extra))
-
-    factor = np.linalg.cholesky(floored(correlation, 1e-9))
+    factor = np.linalg.cholesky(_floored(_correlation(loadings @ (sampling + others) @ loadings.T)))
     replicates = int(np.clip(_REPLICATE_ENTRIES / count, 4000, 50_000))
     multipliers = np.random.default_rng(0).standard_normal((replicates, count))  # public: not privacy noise
     if alpha * replicates < 100:
@@ -122,9 +109,14 @@ def _updated(sampling: Floats, bootstrap: Bootstrap, terms: Noisy, drift: Floats
     np.fill_diagonal(error, 0)
     gain = max(0.0, 1 - error.sum() / max(np.sum((measured - prior) ** 2), 1e-300))
     deviations = np.sqrt(np.diag(sampling))
-    return _correlation(floored(prior + gain * (measured - prior), 1e-9)) * np.outer(deviations, deviations)
+    return _correlation(_floored(prior + gain * (measured - prior))) * np.outer(deviations, deviations)
 
 
 def _correlation(covariance: Floats) -> Floats:
     deviations = np.sqrt(np.diag(covariance))
     return covariance / np.outer(deviations, deviations)
+
+
+def _floored(correlation: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(correlation)
+    return (vectors * np.maximum(values, 1e-9)) @ vectors.T

@@ -1,95 +1,112 @@
-"""The direction in which each target is corrected: its row of the inverse Hessian (Algorithm 3)."""
+"""The direction in which each target is corrected: its row of the inverse Hessian (Algorithm 3).
+
+Whitened coordinates are turned so that the last few span those directions. The others are the nuisance.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from statistics import NormalDist
+from dataclasses import dataclass
 
 import numpy as np
 
-from dpqr_torch.protocol.fit.curvature import Moments, floored
-from dpqr_torch.protocol.fit.newton import hessian_cap
-from dpqr_torch.protocol.fit.quantiles import widest_mass
-from dpqr_torch.protocol.fit.working import WorkingFit
+from dpqr_torch.privacy.asks import Sum
+from dpqr_torch.protocol.fit.curvature import bandwidth, usual_cap
+from dpqr_torch.protocol.fit.estimate import Estimate
+from dpqr_torch.protocol.fit.moments import Moments
+from dpqr_torch.protocol.fit.residuals import widest_window
 from dpqr_torch.protocol.inference.clime import clime
 from dpqr_torch.protocol.study import Rounds, Study
-from dpqr_torch.statistics import KernelHessian, Predictor, Weighting
-from dpqr_torch.statistics.kernels import kernel_peak
-from dpqr_torch.statistics.rows import Flags, Floats
+from dpqr_torch.statistics import Hessian, Whitened
+from dpqr_torch.statistics.rows import Floats
 
-_HESSIAN_NOISE = 0.05  # on a whitened entry; the window and the cap widen or narrow to give this
-_WIDEST = 0.8  # of the widest window that a step may use, since a standard error feels the window's bias
-_RADIUS = 2.2  # for the whole Hessian, in typical row lengths
+_RADIUS = 2.5  # in typical row lengths
 _LOOSEST = 0.5  # from this tolerance on, CLIME would ignore most correlations
 
 
 @dataclass(frozen=True)
-class Kernel:
-    """How a Hessian is measured: `mass` of the residuals lie within `window` of zero, and rows are capped at `cap`."""
+class Directions:
+    """The `hessian` over mass times density, whose first `nuisance` whitened axes no target needs, and a `span` of
+    the directions to correct along."""
 
-    name: str
-    mass: float
-    window: float
-    cap: float
+    hessian: Moments
+    nuisance: int
+    span: Floats
 
-    @classmethod
-    def of(cls, name: str, study: Study, fit: WorkingFit, quantile: float, typical: float, share: float) -> Kernel:
-        """Choose for rows whose |u|^2 is `typical`. The mass is Hall and Sheather's, widened for the privacy noise."""
-        z, affordable = NormalDist().inv_cdf(quantile), _HESSIAN_NOISE * study.resolution(share)
-        rule = 2 * (1.96**2 * 1.5 * NormalDist().pdf(z) ** 2 / (2 * z**2 + 1) / study.size) ** (1 / 3)
-        mass = min(1.5 * max(rule, hessian_cap(typical) / affordable), _WIDEST * widest_mass(quantile))
-        return cls(
-            name, mass, mass / (2 * fit.density), max(hessian_cap(typical), min(mass * affordable, 1e4 * typical))
-        )
 
-    def hessian(self, predictor: Predictor, weighting: Weighting, site: str | None = None) -> KernelHessian:
-        """At this bandwidth the kernel's peak is that of a box as wide as the window."""
-        bandwidth, cap = 2 * self.window * kernel_peak(self.name), min(self.cap, weighting.radius**2)
-        return KernelHessian(predictor, weighting, self.name, bandwidth, cap, site)
+def from_all_sites(study: Study, fit: Estimate, quantile: float, wanted: Floats, share: float) -> Rounds[Directions]:
+    """Release the Hessian with as much of each row's length along the `wanted` rows' directions as along the rest."""
+    hessian, nuisance = _turned(fit.curvature, wanted)
+    emphasis = np.ones(fit.size)
+    emphasis[:nuisance] = min(math.sqrt((fit.size - nuisance) / max(nuisance, 1)), 1)
+    width = bandwidth(study, quantile, fit.density, emphasis @ emphasis, share)
+    radius = max(_RADIUS, math.sqrt(width.window.cap / (emphasis @ emphasis)))
+    statistic = Hessian(
+        fit.predictor, fit.weighting(radius), Whitened(emphasis[:, None] * hessian.whitener), width.window
+    )
+    (released,) = yield [Sum(statistic, share, "kernel Hessian")]
+    hessian = hessian.updated(released, emphasis, width.expected * fit.mean_weight(statistic.weighting), width.chance)
+    return Directions(hessian, nuisance, hessian.whitener[nuisance:])
 
 
 @dataclass(frozen=True)
-class Precision:
-    """The Hessian over the residuals' density, and an approximate inverse of it. CLIME may leave rows not `solved`."""
+class FromLeadSite:
+    """The paper's way: the Hessian of one `site`, inverted by CLIME."""
 
-    hessian: Moments
-    inverse: Floats
-    solved: Flags
+    site: str
+    kernel: str
 
+    def resolves(self, study: Study, share: float) -> bool:
+        """Return, from public numbers, whether CLIME can tolerate the largest error in that Hessian."""
+        size, part = study.columns + 1, study.sites[self.site] / study.units
+        noise = usual_cap(size) / (widest_window(0.5) * part * study.resolution(share))
+        return noise * math.sqrt(2 * math.log(2 * size)) < _LOOSEST / 2
 
-def lead_resolves(study: Study, lead: str, share: float) -> bool:
-    """Return, from public numbers, whether CLIME can tolerate the largest error in the lead site's Hessian."""
-    size, part = study.columns + 1, study.sites[lead] / study.units
-    noise = hessian_cap(size) / (_WIDEST * widest_mass(0.5) * part * study.resolution(share))
-    return noise * math.sqrt(2 * math.log(2 * size)) < _LOOSEST
-
-
-def find_precision(
-    study: Study, fit: WorkingFit, quantile: float, kernel: str, lead: str | None, sparse: bool, share: float
-) -> Rounds[Precision]:
-    """Release the kernel Hessian, of all sites or of the `lead` site, and invert it: by CLIME if it may be `sparse`.
-
-    With no share, what the steps have found of the Hessian stands.
-    """
-    size, hessian = len(fit.gram), fit.hessian or fit.expected_hessian
-    if share:
-        part = 1 if lead is None else study.sites[lead] / study.units
-        query = Kernel.of(kernel, study, fit, quantile, size, share * part**2)
-        weighting = replace(fit.moments.weighting(max(_RADIUS, math.sqrt(query.cap / size))), cap=math.inf)
-        statistic = query.hessian(fit.predictor, weighting, lead)
-        yield [statistic]
-        released = study.symmetric(statistic, share, "kernel Hessian" + " of the lead site" * (lead is not None))
-        hessian, _ = fit.expected_hessian.updated(
-            released, weighting, part * fit.mass * fit.density, 1 / (part * study.size * query.mass)
+    def __call__(
+        self, study: Study, fit: Estimate, quantile: float, wanted: Floats, share: float
+    ) -> Rounds[Directions]:
+        part = study.sites[self.site] / study.units
+        width = bandwidth(study, quantile, fit.density, fit.size, share * part**2, self.kernel)
+        radius = max(_RADIUS, math.sqrt(width.window.cap / fit.size))
+        statistic = Hessian(
+            fit.predictor, fit.weighting(radius), Whitened(fit.curvature.whitener), width.window, self.site
         )
-    if not sparse:
-        return Precision(hessian, np.linalg.inv(hessian.matrix), np.ones(size, bool))
-    return Precision(hessian, *_by_clime(hessian.matrix, min(math.sqrt(np.median(hessian.doubt)), _LOOSEST)))
+        (released,) = yield [Sum(statistic, share, "kernel Hessian of the lead site")]
+        hessian = fit.curvature.updated(
+            released,
+            np.ones(fit.size),
+            part * width.expected * fit.mean_weight(statistic.weighting),
+            width.chance / part,
+        )
+        inverse = sparse_inverse(hessian.matrix, min(math.sqrt(np.median(hessian.variances)), _LOOSEST))
+        return Directions(*_turned(hessian, wanted), wanted @ inverse)
 
 
-def _by_clime(matrix: Floats, tolerance: float) -> tuple[Floats, Flags]:
-    """Let CLIME choose each row's entries, then solve for them exactly, which undoes its shrinkage."""
+def _turned(hessian: Moments, wanted: Floats) -> tuple[Moments, int]:
+    """Return the Hessian with the directions as its last whitened axes, and the number of the other axes."""
+    span = nearest_basis(wanted @ hessian.inverse, hessian.whitener) @ hessian.factor
+    others = np.linalg.svd(span)[2][len(span) :]
+    if len(others):
+        others = nearest_basis(others, np.eye(hessian.size))
+    return hessian.rotated(np.r_[others, span].T), len(others)
+
+
+def nearest_basis(directions: Floats, whitener: Floats) -> Floats:
+    """Return rows that span the directions, are orthonormal once whitened, and lie nearest to the whitened axes."""
+    whitened = directions @ np.linalg.inv(whitener)
+    whitened /= np.linalg.norm(whitened, axis=1, keepdims=True)
+    _, strengths, span = np.linalg.svd(whitened, full_matrices=False)
+    span = span[strengths > 1e-9]
+    axes = np.sort(np.argsort(-np.round(np.sum(span**2, axis=0), 9), kind="stable")[: len(span)])
+    left, _, right = np.linalg.svd(span[:, axes].T)
+    return left @ right @ span @ whitener
+
+
+def sparse_inverse(matrix: Floats, tolerance: float) -> Floats:
+    """Let CLIME choose each row's entries, then solve for them exactly, which undoes its shrinkage.
+
+    A row that has no solution within the tolerance is that of the plain inverse.
+    """
     sizes = np.sqrt(np.diag(matrix))
     unit = matrix / np.outer(sizes, sizes)
     inverse = np.linalg.inv(unit)
@@ -97,17 +114,5 @@ def _by_clime(matrix: Floats, tolerance: float) -> tuple[Floats, Flags]:
     sparse, solved = clime(unit, tolerance / math.sqrt(np.diag(inverse).max()))
     for row in np.flatnonzero(solved):
         members, inverse[row] = np.union1d([0, row], np.flatnonzero(sparse[row])), 0
-        inverse[row, members] = np.linalg.solve(floored(unit[np.ix_(members, members)], 0), members == row)
-    return inverse / np.outer(sizes, sizes), solved
-
-
-def basis_for(directions: Floats, whitener: Floats) -> Floats:
-    """Return rows that span the directions, and are orthonormal once whitened."""
-    whitened = directions @ np.linalg.inv(whitener)
-    whitened /= np.linalg.norm(whitened, axis=1, keepdims=True)
-    _, strengths, span = np.linalg.svd(whitened, full_matrices=False)
-    span = span[strengths > 1e-9]
-    # The nearest to the whitened axes that the span favours. It does not depend on how the SVD breaks ties.
-    axes = np.sort(np.argsort(-np.round(np.sum(span**2, axis=0), 9), kind="stable")[: len(span)])
-    left, _, right = np.linalg.svd(span[:, axes].T)
-    return left @ right @ span @ whitener
+        inverse[row, members] = np.linalg.solve(unit[np.ix_(members, members)], members == row)
+    return inverse / np.outer(sizes, sizes)

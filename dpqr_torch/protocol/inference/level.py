@@ -1,115 +1,147 @@
-"""One quantile's intervals, from a fit that has been carried to the solution on the block."""
+"""One level's way from the solution on its block to its corrected estimates."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpqr_torch.protocol import budget
-from dpqr_torch.protocol.fit.newton import resolves_hessian
-from dpqr_torch.protocol.fit.site_effects import settled, share_for_levels
-from dpqr_torch.protocol.fit.working import WorkingFit
-from dpqr_torch.protocol.inference import band, estimates
-from dpqr_torch.protocol.inference.block import omitted_effects
-from dpqr_torch.protocol.inference.correction import Correction
-from dpqr_torch.protocol.inference.directions import find_precision
-from dpqr_torch.protocol.inference.estimates import Estimates, collect
-from dpqr_torch.protocol.inference.targets import Request, Target
+from dpqr_torch.privacy.asks import Noisy, Sum
+from dpqr_torch.protocol import schedule
+from dpqr_torch.protocol.describe.scales import Scales
+from dpqr_torch.protocol.fit.estimate import Estimate
+from dpqr_torch.protocol.fit.sites import intercept_weights
+from dpqr_torch.protocol.fit.thresholding import Sparsity
+from dpqr_torch.protocol.inference import band, reasons
+from dpqr_torch.protocol.inference.corrections import Corrections
+from dpqr_torch.protocol.inference.debias import Approach, Debiased, FindDirections, approach, last_step
+from dpqr_torch.protocol.inference.omitted import omitted
+from dpqr_torch.protocol.inference.targets import Target
 from dpqr_torch.protocol.inference.ties import has_ties
-from dpqr_torch.protocol.inference.wide import adjust, correct_wide
-from dpqr_torch.protocol.scaling.scales import LEAST_PRESENT, Scales
-from dpqr_torch.protocol.study import Purse, Rounds, Study, nothing, together
-from dpqr_torch.results.intervals import Intervals
-from dpqr_torch.settings import PaperOptions, Settings
-from dpqr_torch.statistics import Remainders, Weighting
-from dpqr_torch.statistics.rows import RESPONSE, Indices
-
-ROUNDS = 4
+from dpqr_torch.protocol.inference.wide import Adjustment, adjust, correct_wide
+from dpqr_torch.protocol.study import Budget, Rounds, Study, nothing, together
+from dpqr_torch.settings import Settings
+from dpqr_torch.sites import listing
+from dpqr_torch.statistics import ScoreMoments
+from dpqr_torch.statistics.rows import Indices
 
 
 @dataclass(frozen=True)
-class Level:
-    """`wide` holds the targets' columns that are outside the block. With `sparse`, CLIME finds the directions."""
+class Task:
+    """What is the same at every level.
+
+    Attributes:
+        wide: The targets' columns that are outside the block.
+        sparsity: It knows the columns that were set aside.
+    """
 
     study: Study
     scales: Scales
     settings: Settings
-    request: Request
-    targets: list[Target]
+    names: Sequence[str]
+    targets: Sequence[Target]
     wide: Indices
-    sparse: bool
+    sparsity: Sparsity
+    find_directions: FindDirections
 
-    def run(
-        self, fit: WorkingFit, quantile: float, purse: Purse, for_wide: Purse
-    ) -> Rounds[tuple[WorkingFit, Intervals]]:
-        """Return the corrected fit and its intervals."""
-        study, scales, paper = replace(self.study, mass=fit.mass), self.scales, self.settings.method == "paper"
-        inside, outside, reasons = self._divide(fit)
-        kernel = (self.settings.paper_options or PaperOptions()).kernel if paper else "uniform"
-        lead = band.lead_site(study.sites) if paper else None
-        # Where most columns are targets, the curvature along them is the Hessian, and is measured later.
-        few = 0 < len(inside) < len(fit.gram) / 2 and resolves_hessian(
-            study, len(fit.gram), quantile, budget.PRECISION * purse.size
-        )
-        for_hessian = purse.part(budget.LEAD_PRECISION if paper else budget.PRECISION * few)
-        for_omission = purse.part(budget.OMISSION * (len(fit.gram) <= study.columns))
-        for_sites = purse.take(share_for_levels(study, budget.BLOCK_LEVELS * purse.size) * self.settings.site_effects)
-        precision, tied, omitted, adjustment, fit = yield from together(
-            find_precision(study, fit, quantile, kernel, lead, self.sparse, for_hessian),
-            has_ties(study, fit, quantile, scales.tied[RESPONSE] > 0, purse.part(budget.TIES)),
-            omitted_effects(study, scales, fit, quantile, for_omission),
-            adjust(study, scales, fit, quantile, self.wide, for_wide) if len(self.wide) else nothing(),
-            settled(study, fit, quantile, for_sites, 0),
-        )
-        if tied:
-            reasons |= dict.fromkeys([*inside.tolist(), *outside.tolist()], estimates.TIED)
-            return fit, collect(self.request, self.targets, fit.predictor.columns, [], reasons)
-        rows = np.array([self.targets[at].on(fit) for at in inside]).reshape(len(inside), len(fit.gram))
-        unsolved = paper & (rows[:, ~precision.solved] != 0).any(1)
-        reasons |= dict.fromkeys(inside[unsolved].tolist(), estimates.NO_PRECISION)
-        rows, inside, tails = rows[~unsolved], inside[~unsolved], scales.tail[fit.predictor.columns]
-        correction = Correction(study, fit, quantile, precision, rows, inside, tails, kernel, self.request.names)
 
-        parts: list[Weighting | Remainders] = [adjustment.remainders] if adjustment else []
-        if corrects := not unsolved.all():
-            for_reach, for_approach = purse.part(budget.REACH), purse.part(budget.APPROACH)
-            for_score = (1 - budget.CURVATURE - budget.VARIANCE) * purse.left + for_approach / 3
-            frame = yield from correction.frame(for_reach, for_score)
-            near = yield from correction.approach(frame, for_approach)
-            fit = near.fit
-            parts.insert(0, frame.for_bootstrap)
-        for_bootstrap = budget.BOOTSTRAP * purse.size
-        bootstrap = band.choose_bootstrap(study, quantile, fit.predictor, parts, self.settings.bootstrap, for_bootstrap)
-        terms, corrected, others = yield from together(
-            band.release_terms(study, bootstrap, purse.take(for_bootstrap)) if bootstrap else nothing(),
-            correction.run(frame, near, omitted, purse.empty()) if corrects else nothing(),
-            correct_wide(study, fit, quantile, adjustment, outside, omitted, for_wide.empty())
-            if adjustment
-            else nothing(),
-        )
-        fit, in_block = corrected or (fit, None)
-        found: list[Estimates] = [part for part in (in_block, others) if part]
-        # The band holds at all levels at once. A null column has two chances to stand out: in the block, or outside it.
-        alpha = self.settings.alpha / len(self.settings.levels) / (1 + bool(adjustment))
-        intervals = collect(self.request, self.targets, fit.predictor.columns, found, reasons)
-        critical = band.critical_value(found, bootstrap, terms, alpha)
-        return fit, replace(intervals, critical_value=critical, bootstrap=bootstrap.form if bootstrap else None)
+@dataclass(frozen=True)
+class Prepared:
+    """A level before its last round.
 
-    def _divide(self, fit: WorkingFit) -> tuple[Indices, Indices, dict[int, str]]:
-        """Return the positions of the block's targets and of the wide ones, by column, and why others are neither."""
-        block, inside, outside, reasons = set(fit.predictor.columns.tolist()), [], {}, {}
-        wide = set(self.wide.tolist())
-        for at, target in enumerate(self.targets):
-            columns = np.array(list(target.slopes), np.intp)
-            if block.issuperset(target.slopes):
-                inside.append(at)
-            elif wide.issuperset(target.slopes):
-                outside[columns[0]] = at
-            elif self.scales.present[columns].min() <= LEAST_PRESENT:
-                reasons[at] = estimates.MISSING
-            elif len(unknown := self.scales.unknown(columns)):
-                reasons[at] = estimates.RARE if self.scales.tied[unknown].max() == 1 else estimates.NO_SCALE
-            else:
-                reasons[at] = estimates.TOO_MANY
-        return np.array(inside, np.intp), np.array([outside[column] for column in self.wide], np.intp), reasons
+    Attributes:
+        inside, wide: The positions of the block's targets, and of the others.
+        withheld: By position, why a target can have no interval.
+        near, adjustment: What the last round needs for those two kinds of target, if it is to estimate any.
+    """
+
+    fit: Estimate
+    quantile: float
+    budget: Budget
+    for_wide: Budget
+    inside: Indices
+    wide: Indices
+    withheld: dict[int, str]
+    omitted_bias: float = 0.0
+    near: Approach | None = None
+    adjustment: Adjustment | None = None
+
+
+@dataclass(frozen=True)
+class Finished:
+    """What a level's last round gave: for the block's targets, for the wide ones, and for the band."""
+
+    debiased: Debiased | None
+    wide: Corrections | None
+    bootstrap: band.Bootstrap | None
+    terms: Noisy | None
+
+
+def prepare(task: Task, fit: Estimate, quantile: float, share: float) -> Rounds[Prepared]:
+    """Approach the unclipped solution, and meanwhile look for ties and at the omitted columns."""
+    study, scales, budget = replace(task.study, mass=fit.mass), task.scales, Budget(share)
+    inside, wide, withheld = _divide(task, fit)
+    for_wide = Budget(budget.part(schedule.WIDE if len(wide) else 0))
+    weights = intercept_weights(study, fit, quantile)
+    rows = np.array([task.targets[at].on(fit, weights) for at in inside])
+    tied, others, near, adjustment = yield from together(
+        has_ties(fit, quantile, scales.response.zeros > 0, budget.part(schedule.TIES)),
+        omitted(study, scales, fit, quantile, task.sparsity, budget),
+        approach(study, fit, quantile, rows, task.find_directions, budget) if len(inside) else nothing(),
+        adjust(study, scales, fit, quantile, task.wide, for_wide) if len(wide) else nothing(),
+    )
+    level = Prepared(fit, quantile, budget, for_wide, inside, wide, withheld)
+    if tied:
+        return _withheld(level, reasons.TIED)
+    if len(others.unbounded):
+        return _withheld(
+            level, reasons.UNADJUSTED.format(listing([task.names[j] for j in sorted(others.unbounded)], 4))
+        )
+    return replace(level, fit=near.fit if near else fit, omitted_bias=others.bias, near=near, adjustment=adjustment)
+
+
+def finish(task: Task, level: Prepared) -> Rounds[Finished]:
+    study, fit, quantile = replace(task.study, mass=level.fit.mass), level.fit, level.quantile
+    gradients, in_block, wide = [], nothing(), nothing()
+    if level.near:
+        gradients.append(level.near.gradient)
+        in_block = last_step(study, level.near, level.omitted_bias, level.budget)
+    if level.adjustment:
+        gradients.append(level.adjustment.gradient(fit, quantile))
+        wide = correct_wide(study, fit, quantile, level.adjustment, level.wide, level.omitted_bias, level.for_wide)
+    if not gradients:
+        return Finished(None, None, None, None)
+    share, terms = schedule.BOOTSTRAP * level.budget.left, nothing()
+    bootstrap = band.choose_bootstrap(study, quantile, ScoreMoments(tuple(gradients)), task.settings.bootstrap, share)
+    if bootstrap:
+        terms = _released(Sum(bootstrap.statistic, level.budget.take(share), f"{bootstrap.form} bootstrap"))
+    debiased, corrections, released = yield from together(in_block, wide, terms)
+    return Finished(debiased, corrections, bootstrap, released)
+
+
+def _divide(task: Task, fit: Estimate) -> tuple[Indices, Indices, dict[int, str]]:
+    """Return the positions of the block's targets and of the wide ones, and why the others are neither."""
+    block, outside = set(fit.columns.tolist()), set(task.wide.tolist())
+    inside, wide, withheld = [], {}, {}
+    for at, target in enumerate(task.targets):
+        if task.sparsity.mixed & set(target.slopes):
+            withheld[at] = reasons.ALIASED
+        elif block.issuperset(target.slopes):
+            inside.append(at)
+        elif outside.issuperset(target.slopes) and not target.contrast:
+            wide[next(iter(target.slopes))] = at
+        else:
+            withheld[at] = reasons.unusable(task.scales, np.setdiff1d(list(target.slopes), fit.columns))
+    return np.array(inside, np.intp), np.array([wide[column] for column in task.wide], np.intp), withheld
+
+
+def _withheld(level: Prepared, reason: str) -> Prepared:
+    return replace(
+        level, withheld=level.withheld | dict.fromkeys([*level.inside.tolist(), *level.wide.tolist()], reason)
+    )
+
+
+def _released(ask: Sum) -> Rounds[Noisy]:
+    (released,) = yield [ask]
+    return released

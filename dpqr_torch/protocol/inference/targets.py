@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpqr_torch.errors import InputError
-from dpqr_torch.protocol.fit.working import WorkingFit
+from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.schema import layout_of
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import listing, repeated
@@ -26,10 +26,19 @@ class Target:
     slopes: Mapping[int, float]
     contrast: bool = False
 
-    def on(self, fit: WorkingFit) -> Floats:
-        """Return the weights on the fit's standardised coefficients that give this in the data's units."""
-        weights = np.array([self.slopes.get(column, 0.0) for column in fit.predictor.columns])
-        return np.r_[self.intercept, (weights - self.intercept * fit.centre) / fit.predictor.scale]
+    def on(self, fit: Estimate, intercept_weights: Floats) -> Floats:
+        """Return the weights on the fit's coefficients that give this in the data's units.
+
+        `intercept_weights` says which mix of the fit's intercepts is the model's.
+        """
+        predictor = fit.predictor
+        dummies = np.array([self.slopes.get(column, 0.0) for column in predictor.intercepts.dummies])
+        differences = np.r_[-dummies.sum(), dummies] if len(dummies) else 0
+        slopes = np.array([self.slopes.get(column, 0.0) for column in predictor.columns])
+        return np.r_[
+            self.intercept * intercept_weights + differences,
+            (slopes - self.intercept * predictor.centre) / predictor.scale,
+        ]
 
     def of(self, intercept: float, slopes: Floats) -> float:
         """Return its value for coefficients in the data's units."""
@@ -42,16 +51,14 @@ class Target:
 class Request:
     """The targets as declared before the fit.
 
-    `named` holds positions, with -1 for the intercept. `categories` holds those of each category's
-    levels, and `whole` those that must be estimated together: of a contrast, or of a category that
-    was asked for by its name.
+    `named` holds positions, with -1 for the intercept. `whole` holds those that must be estimated together:
+    of a contrast, or of a category, curve or interaction that was asked for by its name.
     """
 
     names: Sequence[str]
     named: Sequence[int]
     selected: bool
     contrasts: Sequence[Target]
-    categories: Mapping[str, Sequence[int]]
     whole: Indices
 
     @classmethod
@@ -79,18 +86,15 @@ class Request:
             keys = [int(key) if str(key).isdigit() and key not in position else key for key in terms]
             weights = dict(zip(find(f"the contrast {name!r}", keys), terms.values(), strict=True))
             contrasts.append(Target(name, weights.pop(-1, 0.0), weights, contrast=True))
-        categories: dict[str, list[int]] = {}
-        for index, term in enumerate(layout_of(settings.schema).terms):
-            if len(term.factors) == 1 and term.factors[0][1] is not None:
-                categories.setdefault(term.factors[0][0], []).append(index)
+        blocks = layout_of(settings.schema).blocks
         whole = [column for target in contrasts for column in target.slopes]
         if isinstance(asked, str):
             named = list(range(-1, len(names) if asked == "all" else 0))
         else:
-            levels = [index for term in asked or () if term not in position for index in categories.get(str(term), ())]
-            others = [term for term in asked or () if term in position or term not in categories]
+            levels = [index for term in asked or () if term not in position for index in blocks.get(str(term), ())]
+            others = [term for term in asked or () if term in position or term not in blocks]
             named, whole = sorted({*find("inference", others), *levels}), whole + levels
-        return cls(names, named, asked == "selected", contrasts, categories, np.unique(np.array(whole, np.intp)))
+        return cls(names, named, asked == "selected", contrasts, np.unique(np.array(whole, np.intp)))
 
     @property
     def columns(self) -> Indices:

@@ -1,112 +1,115 @@
-"""The allowances that an estimate's variance has beside sampling, noise and clipping.
+"""The parts of a debiased score's variance. docs/inference.md writes each as a formula.
 
-docs/inference.md writes the variance out in these words. A target's `direction` is the row that
-turns the sum of scores times the design into its correction.
+These are plain functions of released values. Each allowance is a variance for each coordinate of the score.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
-from dpqr_torch.protocol.fit.curvature import Moments
-from dpqr_torch.protocol.fit.quantiles import tail_of
-from dpqr_torch.protocol.fit.working import WorkingFit
-from dpqr_torch.protocol.study import Study
-from dpqr_torch.statistics.rows import Floats
-
-Size = TypeVar("Size", float, Floats)
+from dpqr_torch.privacy.asks import Noisy
+from dpqr_torch.protocol.fit.estimate import Estimate
+from dpqr_torch.protocol.fit.moments import Moments, quadratic, towards
+from dpqr_torch.protocol.inference.directions import Directions
+from dpqr_torch.statistics import Gradient
+from dpqr_torch.statistics.base import unpacked
+from dpqr_torch.statistics.rows import Flags, Floats
 
 WINDOW_BIAS = 0.1
 """How far off, relatively, the curvature over a window may be from that at zero."""
 
-_ALIGNMENT = 0.3  # the correlation allowed for between a target's direction and the effects seen outside the block
-_LEAK = 1.6  # the fit and the directions are off together, where rows reach far, so their errors do not average out
-_UNEVEN_CENTRES = 0.05  # the variance by which a site's centre differs from the one that weighs rows by their density
+_LONG = 10  # the kurtosis from which a column's tail is long: past that of an exponential law
+_LEANING = 0.15  # the share of a coordinate that lies in columns of a kind, from which it is treated as they are
+_DECAYS = 0.2, 0.5  # the slowest from shell to shell: for dummies, and for a tail that has no variance
+_COHERENCE = 0.4, 1.35  # for other tails and for long ones
+_NUISANCE = (
+    1.6  # the fit and the directions are off together, where rows lie far out, so their errors do not average out
+)
+_SHAPE_DOUBT = 0.2  # how far, along a row, the score's covariance may be from the Gram matrix's shape
 
 
 @dataclass(frozen=True)
-class Omitted:
-    """The root mean squares of the effects outside the block that were `seen`, and of the bias from `hidden` ones."""
+class Tails:
+    """What the columns' own tails suggest of each coordinate's.
 
-    seen: float
-    hidden: float
+    The allowance for clipping is `coherence` times what it would cost if all far rows pulled one way.
+    In a long tail they do, since no line fits it.
+    """
 
-    @property
-    def bias(self) -> float:
-        """The bias to allow for in the slope of a standardised column."""
-        return math.hypot(_ALIGNMENT * self.seen, self.hidden)
+    slowest_decay: Floats
+    coherence: Floats
+    carriers: Floats
+    dummies: Flags
+
+    @classmethod
+    def along(cls, basis: Floats, fit: Estimate) -> Tails:
+        squares = (basis * np.linalg.norm(fit.gram.factor, axis=1))[:, fit.intercepts :] ** 2
+        shares = squares / (squares.sum(1, keepdims=True) + 1e-300)
+        endless, long = shares @ ~(fit.two_valued & (fit.kurtosis < 4)), shares @ long_tailed(fit)
+        axes = (basis @ fit.gram.factor) ** 2
+        carriers = 1 / (axes / axes.sum(1, keepdims=True) @ (1 / fit.carriers))
+        return cls(
+            np.interp(endless, [0, _LEANING], _DECAYS),
+            np.interp(long, [0, _LEANING], _COHERENCE),
+            carriers,
+            axes @ np.r_[np.ones(fit.intercepts), fit.two_valued] > axes.sum(1) / 2,
+        )
 
 
-@dataclass(frozen=True)
-class Allowances:
-    study: Study
-    fit: WorkingFit
-    quantile: float
-    hessian: Moments
+def long_tailed(fit: Estimate) -> Floats:
+    return (fit.kurtosis > _LONG) & ~fit.two_valued
 
-    @property
-    def score_variance(self) -> float:
-        """The sampling variance of the sum of scores along a whitened direction."""
-        return self.quantile * (1 - self.quantile) * self.study.mass / self.study.evenness
 
-    @property
-    def astray(self) -> float:
-        """The variance of the sum of scores along a whitened direction, from the errors in the fit.
+def score_errors(fit: Estimate, quantile: float, hessian: Moments) -> Floats:
+    """Return the variance of the sum of scores along each whitened axis, from the errors in the fit.
 
-        The sampling error counts twice: once more for the weights that the fit's last steps had.
-        """
-        slope = self.study.mass * self.fit.density
-        return slope**2 * self.fit.astray / len(self.fit.gram) + 2 * self.score_variance
+    The sampling error counts twice: once more for the weights that the fit's last steps had.
+    """
+    from_noise = (fit.mass * fit.density) ** 2 * quadratic(hessian.factor.T, fit.error)
+    return from_noise + 2 * quantile * (1 - quantile) * fit.mass * quadratic(hessian.whitener, fit.gram.matrix)
 
-    def curvature(self, loadings: Floats, curvature: Floats, doubt: Floats, score: Floats) -> tuple[Floats, Floats]:
-        """Allow for the step being taken with a wrong curvature, whose whitened entries have the variances `doubt`.
 
-        Returns:
-            The relative error of each standard error, and the allowance.
-        """
-        colour = np.linalg.cholesky(curvature)
-        reach, step = (loadings @ colour) ** 2, np.linalg.solve(colour, score) ** 2
-        mix = reach / reach.sum(1, keepdims=True)
-        shaky = np.sqrt(2 * np.sum(mix @ doubt * mix, axis=1) - mix**2 @ np.diag(doubt))
-        return shaky, reach @ doubt @ step + (WINDOW_BIAS * loadings @ score) ** 2
+def nuisance_allowance(fit: Estimate, quantile: float, directions: Directions, basis: Floats, tails: Tails) -> Floats:
+    """Allow for the errors in the coefficients that are not corrected, times the directions' errors along them."""
+    hessian, others = directions.hessian, slice(directions.nuisance)
+    errors, parts = score_errors(fit, quantile, hessian)[others], (basis @ hessian.factor) ** 2
+    severity = _NUISANCE * tails.coherence / _COHERENCE[0]
+    return severity * (parts @ hessian.variances[:, others] @ errors) + parts[:, others] @ errors
 
-    def bend(self, move: Size) -> Size:
-        """Return the share of the tail's rows that a move of the fit passes."""
-        return move * self.fit.density / tail_of(self.quantile)
 
-    def bending(self, loadings: Floats, score: Floats, bend: float, rare_bends: Floats) -> Floats:
-        """Allow for the score not being linear over the step: for all rows, and for those of each rare coordinate."""
-        return (bend**2 * loadings @ score) ** 2 + loadings**2 @ (np.minimum(rare_bends**2 / 3, 1) * score) ** 2
+def curvature_allowance(curvature: Moments, score: Floats) -> Floats:
+    """Allow for the last step being taken with a wrong curvature."""
+    return curvature.factor**2 @ curvature.variances @ (curvature.whitener @ score) ** 2 + (WINDOW_BIAS * score) ** 2
 
-    def leak(self, directions: Floats, corrected: int) -> Floats:
-        """Allow for the errors of the coordinates that are not `corrected`, times those of the direction."""
-        others = max(1 - corrected / len(self.fit.gram), 0)
-        return _LEAK * others * self.astray * ((directions @ self.hessian.colour) ** 2 @ self.hessian.doubt.sum(1))
 
-    def omission(self, directions: Floats, omitted: Omitted) -> Floats:
-        """Allow for effects outside the block."""
-        pull = omitted.bias * self.study.mass * self.fit.density
-        return pull**2 * np.sum(directions @ self.fit.gram * directions, axis=1)
+def omission_allowance(fit: Estimate, bias: float, basis: Floats) -> Floats:
+    """Allow for effects outside the block, which may move the slope of a standardised column by `bias`."""
+    return (bias * fit.mass * fit.density) ** 2 * quadratic(basis, fit.gram.matrix)
 
-    def sites(self, directions: Floats, targets: Floats) -> tuple[Floats, Floats]:
-        """Allow for the product of the errors in the sites' levels and in their centres.
 
-        Returns:
-            The share of each direction's variance that is noise in the centres, and the allowance.
-        """
-        fit, doubt = self.fit, self.fit.site_doubt
-        if doubt is None:
-            return np.zeros(len(targets)), np.zeros(len(targets))
-        slope, within = self.study.mass * fit.density, np.sum(directions @ fit.gram * directions, axis=1)
-        centres = directions**2 @ doubt.centres.T  # targets by sites
-        centring = centres @ doubt.shares / within
-        chance = (centres + _UNEVEN_CENTRES * within[:, None]) @ (doubt.shares**2 * doubt.levels)
-        shrunk = (doubt.shares @ doubt.unlearnt.prod(0) * fit.site_spread) ** 2 * np.sum(directions[:, 1:] ** 2, axis=1)
-        # Each update of the levels leaves that share of a slope unlearnt.
-        lagging = centring.clip(0, 1) ** doubt.updates * (targets[:, 1:] @ fit.predictor.coefficients[1:])
-        averaging = (targets[:, 0] * doubt.share_error * fit.site_spread) ** 2 * len(doubt.shares)
-        return centring, slope**2 * (chance + shrunk) + lagging**2 + averaging
+def expected_covariance(gradients: Sequence[Gradient], fits: Sequence[Estimate]) -> Floats:
+    """Return the scores' covariance across levels if the rows were independent and the model right."""
+    factors = [
+        gradient.weighting.along.matrix @ fit.gram.factor * math.sqrt(fit.mass)
+        for gradient, fit in zip(gradients, fits, strict=True)
+    ]
+    levels = np.repeat([gradient.quantile for gradient in gradients], [len(factor) for factor in factors])
+    products = np.concatenate(factors) @ np.concatenate(factors).T
+    return (np.minimum.outer(levels, levels) - np.outer(levels, levels)) * products
+
+
+def sampling_covariance(expected: Floats, released: Noisy) -> Floats:
+    """Weigh the released covariance of the scores against a multiple of the expected one, entry by entry."""
+    size, identity = len(expected), np.eye(len(expected))
+    scales = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    measured, noise = unpacked(released.value) / scales, (released.sd / scales) ** 2 * (1 + identity) / 2 + 1e-24
+    prior = _SHAPE_DOUBT**2 * (1 / size + identity)
+    precision = 1 / np.diag(noise + prior)
+    level = towards(1.0, precision @ np.diag(measured) / precision.sum(), _SHAPE_DOUBT**2, 1 / precision.sum())
+    guess = max(float(level), 0.05) * expected / scales
+    values, vectors = np.linalg.eigh(towards(guess, measured, prior, noise))
+    return scales * ((vectors * values.clip(1e-9)) @ vectors.T)

@@ -7,120 +7,148 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dpqr_torch.privacy.gate import Noisy
-from dpqr_torch.protocol import budget
-from dpqr_torch.protocol.fit.curvature import clipping_radius, towards
-from dpqr_torch.protocol.fit.quantiles import tail_of, widest_mass
-from dpqr_torch.protocol.fit.working import WorkingFit
-from dpqr_torch.protocol.inference import estimates
-from dpqr_torch.protocol.inference.estimates import Estimates
-from dpqr_torch.protocol.inference.variance import Omitted
-from dpqr_torch.protocol.scaling.scales import Scales
-from dpqr_torch.protocol.study import Purse, Rounds, Study
-from dpqr_torch.statistics import CrossMoments, Remainders, WideCurvature, WideLengths, WideScores, WideVariance
+from dpqr_torch.privacy.asks import Noisy, Sum
+from dpqr_torch.protocol import schedule
+from dpqr_torch.protocol.describe.scales import Scales
+from dpqr_torch.protocol.fit.estimate import Estimate
+from dpqr_torch.protocol.fit.moments import towards
+from dpqr_torch.protocol.fit.newton import clipping_radius
+from dpqr_torch.protocol.fit.residuals import shares_below, tail_of, widest_window
+from dpqr_torch.protocol.inference import reasons
+from dpqr_torch.protocol.inference.corrections import LONGEST_STEP, SHAKY, Corrections
+from dpqr_torch.protocol.study import Budget, Rounds, Study
+from dpqr_torch.statistics import (
+    CrossMoments,
+    Curvatures,
+    Gradient,
+    Lengths,
+    Remainders,
+    ScoreVariances,
+    Weighting,
+    Window,
+)
+from dpqr_torch.statistics.predictor import score_bound
 from dpqr_torch.statistics.rows import Floats, Indices
-from dpqr_torch.statistics.terms import score_bound
 
 _VISIBLE = 3.0  # noise deviations at which a correlation with the block counts
-_LARGEST_LEAK = 0.45  # the noise on such a correlation, beyond which a copy of a block's column could hide
-_LENGTHS = 2.0 ** np.arange(-1, 4, 1 / 16)  # in typical row lengths
-_CLIPPED = 0.02  # the share of the rows that the radius may clip
-_REACH = 4.0  # a column that reaches further is scaled down, so that its far rows are not capped
+_MOST_HIDDEN = 0.45  # the noise on such a correlation, beyond which a copy of a block's column could hide
+_LENGTHS = 2.0 ** np.r_[-20, -1:1:0.125, 1:4]  # in typical row lengths
+_CLIPPED = 0.05  # the share of the rows that the radius may clip
+_KURTOSIS = 16  # a column with more is scaled down, so that its far rows are not capped
 
 
 @dataclass(frozen=True)
 class Adjustment:
-    """What to subtract from the columns. `expected` is each remainder's mean square, and `leak` the noise on a
-    correlation with the block."""
+    """What to subtract from the columns, and how to clip what remains.
+
+    `expected` is each remainder's mean square, and `hidden` the noise on a correlation with the block.
+    """
 
     remainders: Remainders
+    radius: float
     expected: Floats
-    leak: float
+    hidden: float
+
+    def gradient(self, fit: Estimate, quantile: float) -> Gradient:
+        return Gradient(fit.predictor, Weighting(self.remainders, self.radius), quantile)
 
 
 def adjust(
-    study: Study, scales: Scales, fit: WorkingFit, quantile: float, columns: Indices, purse: Purse
+    study: Study, scales: Scales, fit: Estimate, quantile: float, columns: Indices, budget: Budget
 ) -> Rounds[Adjustment]:
     """Regress each column on the block, keeping what is clear of noise, and find a radius that clips few rows."""
-    lift = np.maximum(scales.reach[columns] / _REACH, 1)
-    typical, for_moments = math.sqrt(np.sum(lift**-2)), purse.part(budget.WIDE_ADJUSTMENT)
-    radius = clipping_radius(study, len(fit.gram) * len(columns), quantile, for_moments)
-    plain = Remainders(columns, scales.centre[columns], scales.scale[columns] * lift, None, max(radius, 1) * typical)
-    weighting = replace(fit.moments.weighting(radius), cap=math.inf)
-    moments = CrossMoments(fit.predictor, plain, weighting)
-    lengths = WideLengths(fit.predictor, plain, typical * _LENGTHS, 1 - _CLIPPED)
-    yield [moments, lengths]
-    cross, sd = study.gate.gaussian(moments, for_moments, "regress the other columns on the block")
-    cell = study.gate.crossing(
-        lengths, purse.part(budget.WIDE_LENGTHS), "how far the rows reach", -4 * np.log(_LENGTHS)
+    variances = np.minimum(_KURTOSIS / scales.of(columns, "kurtosis"), 1)
+    plain = Remainders(columns, scales.of(columns, "centre"), scales.of(columns, "scale") / np.sqrt(variances))
+    typical, for_moments = math.sqrt(variances.sum()), budget.part(schedule.WIDE_ADJUSTMENT)
+    radius = clipping_radius(study, fit.size * len(columns), quantile, for_moments)
+    weighting = fit.weighting(radius)
+    cross, lengths = yield [
+        Sum(
+            CrossMoments(fit.predictor, weighting, plain, max(radius, 1) * typical),
+            for_moments,
+            "regress the other columns on the block",
+        ),
+        Sum(
+            Lengths(fit.predictor, plain, typical * _LENGTHS, False),
+            budget.part(schedule.WIDE_LENGTHS),
+            "how far out the rows lie",
+        ),
+    ]
+    total = fit.mass * fit.mean_weight(weighting)
+    products = (
+        np.linalg.solve(weighting.along.matrix, np.where(abs(cross.value) > _VISIBLE * cross.sd, cross.value, 0.0))
+        / total
     )
-
-    total = study.mass * min(1, 0.9 * weighting.radius / math.sqrt(fit.moments.typical(weighting)))
-    cross = np.linalg.solve(weighting.whitener, np.where(abs(cross) > _VISIBLE * sd, cross, 0.0)) / total
-    explained = np.linalg.solve(fit.gram, cross)
-    expected = np.maximum(lift**-2 - np.sum(cross * explained, axis=0), 0.1 * lift**-2)
-    reach = typical * max(_LENGTHS[cell[0]], clipping_radius(study, 4 * len(columns), quantile, purse.left))
-    return Adjustment(replace(plain, explained=explained, radius=reach), expected, sd / total)
+    explained = fit.gram.inverse @ products
+    expected = np.maximum(variances - np.sum(products * explained, axis=0), 0.1 * variances)
+    counts = np.where(lengths.value > 2 * lengths.sd, lengths.value, 0).ravel()
+    within = _LENGTHS[1:][np.searchsorted(shares_below(Noisy(counts, lengths.sd))[:-1], 1 - _CLIPPED)]
+    radius = typical * max(within, clipping_radius(study, 4 * len(columns), quantile, budget.left))
+    return Adjustment(replace(plain, explained=explained.T), radius, expected, cross.sd / total)
 
 
 def correct_wide(
     study: Study,
-    fit: WorkingFit,
+    fit: Estimate,
     quantile: float,
     adjustment: Adjustment,
     positions: Indices,
-    omitted: Omitted,
-    share: float,
-) -> Rounds[Estimates]:
-    purse, remainders, expected = Purse(share), adjustment.remainders, adjustment.expected
-    mass, variance = widest_mass(quantile), quantile * (1 - quantile)
-    cap = remainders.radius**2 * math.sqrt(3 / remainders.size)  # the length of z^2 for a normal row at the radius
-    scores = WideScores(fit.predictor, remainders, quantile)
-    curvatures = WideCurvature(fit.predictor, remainders, mass / (2 * fit.density), cap)
-    variances = WideVariance(fit.predictor, remainders, quantile, cap * score_bound(quantile) ** 2)
-    yield [scores, curvatures, variances]
-    slope = study.gate.gaussian(curvatures, purse.part(budget.WIDE_CURVATURE), "curvature of the other columns")
-    spread = study.gate.gaussian(variances, purse.part(budget.WIDE_VARIANCE), "variance of the other columns")
-    score = study.gate.gaussian(
-        scores, purse.empty(), f"debiasing scores of the other columns at quantile {quantile:g}"
-    )
-
-    sampling, _ = _pooled(spread, expected * variance * study.mass / study.evenness, 3 / study.size)
-    inside, shaky = _pooled(slope, expected * mass * study.mass, 3 / (mass * study.size))
+    omitted_bias: float,
+    budget: Budget,
+) -> Rounds[Corrections]:
+    gradient, remainders, expected = adjustment.gradient(fit, quantile), adjustment.remainders, adjustment.expected
+    inside, variance = widest_window(quantile), quantile * (1 - quantile)
+    cap = adjustment.radius**2 * math.sqrt(
+        3 / remainders.size
+    )  # the length of the squares of a normal row at the radius
+    window = Window("uniform", inside / (2 * fit.density), cap)
+    curvatures, variances, score = yield [
+        Sum(
+            Curvatures(fit.predictor, gradient.weighting, remainders, window),
+            budget.part(schedule.WIDE_CURVATURE),
+            "curvature of the other columns",
+        ),
+        Sum(
+            ScoreVariances(gradient, cap * score_bound(quantile) ** 2),
+            budget.part(schedule.WIDE_VARIANCE),
+            "variance of the other columns",
+        ),
+        Sum(gradient, budget.rest(), f"debiasing scores of the other columns at quantile {quantile:g}"),
+    ]
+    sampling, _ = pooled(variances, expected * variance * fit.mass, 3 / fit.mass)
+    near, shaky = pooled(curvatures, expected * inside * fit.mass, 3 / (inside * fit.mass))
     # A correlation with the block that the noise hides would make the curvature smaller than it looks.
-    curvature = inside / (2 * curvatures.window) * (1 - min(2 * adjustment.leak, 0.9) ** 2)
-    step, deviation = score.value / curvature, np.sqrt(score.sd**2 + sampling) / curvature
-    clear = np.maximum(abs(step) - _VISIBLE * deviation, 0)
-    bend = clear * np.sqrt(expected) * fit.density / tail_of(quantile)
-    astray = fit.astray + len(fit.gram) * variance / (study.size * fit.density**2)
-    pull = study.mass * fit.density / curvature
-    allowance = (shaky * clear) ** 2 + (step * bend**2) ** 2
-    allowance += (adjustment.leak**2 * astray + omitted.bias**2 * expected) * pull**2
-    found = Estimates(
-        positions,
-        step / remainders.scale,
-        1 / (curvature * remainders.scale),
-        sampling,
-        np.full(len(step), score.sd**2),
-        allowance / remainders.scale**2,
-        score.value / study.units,
+    curvature = near / (2 * window.width) * (1 - min(2 * adjustment.hidden, 0.9) ** 2)
+    clear = np.maximum(abs(score.value) - _VISIBLE * np.sqrt(score.sd**2 + sampling), 0)
+    passed = clear / curvature * np.sqrt(expected) * fit.density / tail_of(quantile)
+    slope = fit.mass * fit.density
+    block_error = slope**2 * float(np.sum(fit.gram.matrix * fit.error)) + fit.size * variance * fit.mass
+    allowance = (shaky * clear) ** 2 + adjustment.hidden**2 * block_error + (slope * omitted_bias) ** 2 * expected
+    withheld = dict.fromkeys(positions[passed > LONGEST_STEP].tolist(), reasons.TOO_FAR)
+    withheld |= dict.fromkeys(
+        positions[(shaky > SHAKY) | (adjustment.hidden > _MOST_HIDDEN)].tolist(), reasons.TOO_LITTLE
     )
-    found.reasons.update(dict.fromkeys(positions[bend > estimates.LONGEST_STEP].tolist(), estimates.TOO_FAR))
-    faint = (shaky > estimates.SHAKY) | (adjustment.leak > _LARGEST_LEAK)
-    found.reasons.update(dict.fromkeys(positions[faint].tolist(), estimates.TOO_LITTLE))
-    return found
+    loadings = 1 / (curvature * remainders.scale)
+    return Corrections(
+        positions,
+        loadings * score.value,
+        loadings,
+        sampling,
+        score.sd**2 + allowance,
+        score.value / study.units,
+        withheld,
+    )
 
 
-def _pooled(released: Noisy, expected: Floats, chance: float) -> tuple[Floats, Floats]:
+def pooled(released: Noisy, expected: Floats, chance: float) -> tuple[Floats, Floats]:
     """Weigh each entry against a common multiple of its expected value. Also return its relative error.
 
     `chance` is an entry's relative sampling variance.
     """
     expected = expected * max(released.value.sum() / expected.sum(), 0.3)
     noise = released.sd**2 + chance * expected**2
-    prior = (
-        max(float(np.median((released.value - expected) ** 2 - 0.455 * noise) / np.median(expected**2) / 0.455), 0.1**2)
-        * expected**2
-    )
-    pooled = np.maximum(towards(expected, released.value, prior, noise), 1e-6 * expected)
-    return pooled, np.sqrt(prior * noise / (prior + noise)) / pooled
+    median_square = 0.455  # of a standard normal value
+    excess = np.median((released.value - expected) ** 2 - median_square * noise) / median_square
+    prior = max(float(excess / np.median(expected**2)), 0.1**2) * expected**2
+    values = np.maximum(towards(expected, released.value, prior, noise), 1e-6 * expected)
+    return values, np.sqrt(prior * noise / (prior + noise)) / values

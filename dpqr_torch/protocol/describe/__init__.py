@@ -1,0 +1,1 @@
+"""Centres, scales and tails, from noisy histograms alone."""

@@ -1,0 +1,59 @@
+"""What has been released, or declared, about the response and each column."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dpqr_torch.protocol.describe.summary import Summary
+from dpqr_torch.schema import Term
+from dpqr_torch.statistics.rows import RESPONSE, Floats, Indices
+
+LEAST_PRESENT = 0.1
+"""A column that fewer rows have than this is left out, because a fit uses complete rows alone."""
+
+
+class Scales(dict[int, Summary]):
+    """A summary for each column that has been looked at or declared, by its position.
+
+    Attributes:
+        indicators: For each column that the schema says is 0 or 1, the columns that it is made of. A row
+            has a 1 in at most one of the indicators that are made of the same columns.
+    """
+
+    def __init__(self, terms: Sequence[Term], columns: int, standardised: bool) -> None:
+        """Take the centres and scales that the schema declares. The others' are 0 and 1 if `standardised`."""
+        super().__init__(dict.fromkeys(range(columns) if standardised else (), Summary(0.0, 1.0)))
+        for position, term in enumerate(terms):
+            if not math.isnan(term.scale):
+                self[position] = Summary(term.centre, term.scale)
+        self.indicators = {position: term.sources for position, term in enumerate(terms) if term.indicator}
+
+    @property
+    def response(self) -> Summary:
+        return self[RESPONSE]
+
+    def of(self, columns: Indices, field: str) -> Floats:
+        """Return one field of these columns' summaries."""
+        return np.array([getattr(self.get(column, Summary()), field) for column in columns.tolist()], float)
+
+    def undescribed(self, columns: Indices) -> Indices:
+        return columns[~np.isin(columns, list(self))]
+
+    def usable(self, columns: Indices) -> Indices:
+        """Return those that have a scale, and that would leave a fit some complete rows."""
+        return columns[~np.isnan(self.of(columns, "scale")) & (self.of(columns, "present") > LEAST_PRESENT)]
+
+    def all_zero(self, columns: Indices) -> Indices:
+        """Return those in which no value but 0 was seen."""
+        return columns[(self.of(columns, "zeros") == 1) & (self.of(columns, "present") > LEAST_PRESENT)]
+
+    @property
+    def described(self) -> Indices:
+        return np.array(sorted(column for column in self if column >= 0), np.intp)
+
+    @property
+    def with_strays(self) -> Indices:
+        return self.described[self.of(self.described, "strays") > 0]

@@ -1,0 +1,179 @@
+"""What a noisy histogram says of a column. These are plain functions of released values."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpqr_torch.statistics.rows import Flags, Floats
+
+_SURE = 5.2  # noise deviations at which a run of cells counts: one empty histogram in 30,000 has such a run
+_EXPECTED = 3.0  # and at which the cell of 1 does, or that of missing values
+_BESIDE = 1.5  # and at which a cell joins a run
+_STRAY_DISTANCE, _MOST_STRAYS = 15, 0.1  # a small cluster so many deviations from the other rows is a code
+_COARSE = 0.3  # the variance within cells, over that between them, from which a column is counted again
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What is known of one column.
+
+    Attributes:
+        centre, scale: Roughly the mean and the deviation. The scale is NaN if it was not found.
+        range: A low, a middle and a high value that occur.
+        kurtosis: About 100 for a dummy that is set in 1% of the rows.
+        values: How many different values were seen: 1, 2, or 3 for more.
+        mass: What the rows with a value count for.
+        present, zeros: The share of the rows that have a value, and the share of those in which it is 0.
+        strays: The share that lie far out, beyond a gap. The other fields ignore them.
+        coarse: Whether the cells were too wide to measure the scale.
+        in_one_cell: Whether nearly all rows were in one such cell, so that the scale may be any amount too large.
+        magnitude: If the rows lie in cells much wider than an octave, a unit in which to count them again.
+        noise: The deviation of the noise on a share.
+        looks: How many closer looks it has had.
+    """
+
+    centre: float = 0.0
+    scale: float = math.nan
+    range: tuple[float, float, float] = (math.nan, math.nan, math.nan)
+    kurtosis: float = 3.0
+    values: int = 3
+    mass: float = 0.0
+    present: float = 1.0
+    zeros: float = 0.0
+    strays: float = 0.0
+    coarse: bool = False
+    in_one_cell: bool = False
+    magnitude: float = 0.0
+    noise: float = 0.0
+    looks: int = 0
+
+    @classmethod
+    def of_dummy(cls, share: float) -> Summary:
+        variance, (low, middle, high) = share * (1 - share), (float(share > 1 - level) for level in (0.05, 0.5, 0.95))
+        return cls(share, math.sqrt(variance), (low, middle, high), 1 / variance - 3, values=2, zeros=1 - share)
+
+    @property
+    def median(self) -> float:
+        return self.centre if math.isnan(self.range[1]) else self.range[1]
+
+    @property
+    def carriers(self) -> float:
+        """The share of the rows that differ from the commonest value, and so carry all of the variance."""
+        return max(min(1 - self.zeros, self.zeros) if self.values == 2 else 1 - self.zeros, 1e-6)
+
+    def moved(self, origin: float, unit: float) -> Summary:
+        """Return the summary of origin + unit times this column."""
+        low, middle, high = (origin + unit * value for value in self.range)
+        return replace(self, centre=origin + unit * self.centre, scale=unit * self.scale, magnitude=unit * self.magnitude, range=(low, middle, high))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The cells between rising edges. One whose edges are adjacent floats is a point."""
+
+    edges: Floats
+
+    @property
+    def low(self) -> Floats:
+        return np.r_[2 * self.edges[0], self.edges]
+
+    @property
+    def high(self) -> Floats:
+        return np.r_[self.edges, 2 * self.edges[-1]]
+
+    @property
+    def points(self) -> Flags:
+        return self.high == np.nextafter(self.low, np.inf)
+
+    @property
+    def middles(self) -> Floats:
+        """Most of a cell's rows lie nearer its inner edge, so this is the geometric mean where there is one."""
+        product = self.low * self.high
+        return np.where(product > 0, np.sign(self.low) * np.sqrt(abs(product)), (self.low + self.high) / 2)
+
+    def at(self, value: float) -> Flags:
+        return self.points & (self.low == value)
+
+
+def summarise(cells: Cells, counts: Floats, missing: float, sd: float) -> Summary:
+    """Read a histogram whose counts have noise of deviation `sd`."""
+    runs = visible_runs(cells, counts, sd)
+    masses = np.where(runs > 0, counts, 0.0)
+    missing = missing if missing > _EXPECTED * sd else 0.0
+    if not masses.any():
+        return Summary(present=0.0 if missing else 1.0)
+    total, strays = masses.sum(), _strays(cells, masses, runs)
+    shares = np.where(strays, 0, masses) / masses[~strays].sum()
+    centre, between, within, fourth = _moments(cells, shares)
+    seen = int(np.count_nonzero(shares))
+    return Summary(
+        centre,
+        math.sqrt(between + within) or math.nan,
+        _quantiles(cells, shares),
+        max(fourth / (between + within) ** 2, 1) if between else 3.0,
+        min(seen, 3) if cells.points[shares > 0].all() else 3,
+        total,
+        total / (total + missing),
+        masses[cells.at(0)].sum() / total,
+        masses[strays].sum() / total,
+        within > _COARSE * between,
+        within > between / _COARSE,
+        _magnitude(cells, shares),
+        sd / total,
+    )
+
+
+def visible_runs(cells: Cells, counts: Floats, sd: float) -> Floats:
+    """Number the runs of adjacent cells that stand out from the noise together. Other cells get 0.
+
+    The points 0 and 1 are tested alone, since noise beside a dummy's values would make it look like a number. Cells
+    beside the 1 of a count need less to stand out, and the empty cell between 1 and 2 ends no run.
+    """
+    points, after_one = cells.points, np.roll(cells.at(1), 1)
+    faint = (counts > _BESIDE * sd) & ~points
+    runs = np.cumsum(~faint & ~cells.at(1) & ~after_one) + 1
+    of_one = runs[cells.at(1) & (counts > _EXPECTED * sd)]
+    members = np.where(faint, runs, 0)
+    sums, lengths = np.bincount(members, counts, runs[-1] + 1), np.bincount(members, minlength=runs[-1] + 1)
+    bars = np.where(np.isin(np.arange(len(sums)), of_one), _EXPECTED, _SURE)
+    sure = sums > bars * sd * np.sqrt(lengths)
+    return np.where(np.where(points, counts > _EXPECTED * sd, faint & sure[runs]), runs, 0)
+
+
+def _strays(cells: Cells, masses: Floats, runs: Floats) -> Flags:
+    strays = np.zeros(len(masses), bool)
+    for run in sorted(np.unique(runs[runs > 0]), key=lambda run: -abs(cells.middles[runs == run]).max()):
+        own = (runs == run) & ~cells.points
+        others = (runs > 0) & ~own & ~strays
+        if 0 < masses[own].sum() < _MOST_STRAYS * masses.sum():
+            centre, between, within, _ = _moments(cells, np.where(others, masses, 0) / masses[others].sum())
+            gap = max(cells.low[own].min() - centre, centre - cells.high[own].max())
+            extent = np.ptp(cells.middles[others])
+            strays |= own & bool(0 < max(_STRAY_DISTANCE * math.sqrt(between + within), 3 * extent) < gap)
+    return strays
+
+
+def _magnitude(cells: Cells, shares: Floats) -> float:
+    sizes = abs(cells.middles) * ~cells.points
+    wide = (sizes > 0) & (cells.high - cells.low > 1.9 * sizes)
+    if not shares[wide] @ sizes[wide] ** 2 > shares @ sizes**2 / 10:
+        return 0.0
+    return float(np.exp(np.average(np.log(sizes[sizes > 0]), weights=shares[sizes > 0])))
+
+
+def _moments(cells: Cells, shares: Floats) -> tuple[float, float, float, float]:
+    """Return the mean, the variances between and within cells, and the fourth moment."""
+    middles = np.where(cells.points, cells.low, cells.middles)
+    centre, widths = shares @ middles, np.where(cells.points, 0, cells.high - cells.low)
+    return centre, shares @ (middles - centre) ** 2, shares @ widths**2 / 12, shares @ (middles - centre) ** 4
+
+
+def _quantiles(cells: Cells, shares: Floats) -> tuple[float, float, float]:
+    levels, below = np.array([0.05, 0.5, 0.95]), np.cumsum(shares)
+    at = np.searchsorted(below, levels)
+    widths = np.where(cells.points, 0, cells.high - cells.low)[at]
+    low, middle, high = (cells.low[at] + widths * (1 - (below[at] - levels) / shares[at])).tolist()
+    return low, middle, high

@@ -1,0 +1,61 @@
+"""How a noisy Newton step becomes the next estimate. These are plain functions of released values."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dpqr_torch.privacy.asks import Noisy
+from dpqr_torch.statistics.rows import Floats
+
+MULTIPLES = np.array([0.0, 0.25, 0.5, 1, 2, 4, 16])
+"""Of the last step, at which the line search measures the slope of the loss."""
+
+MISSED = 0.3
+"""How far, relatively, a Newton step is expected to miss because its Hessian is off."""
+
+_CLEAR = 1.5  # noise deviations by which a slope must differ from zero to overrule the step's length
+
+
+def best_multiple(slopes: Noisy) -> float:
+    """Return the multiple of the last step nearest to 1 at which the loss is not clearly falling or rising."""
+    at = int(np.flatnonzero(MULTIPLES == 1)[0])
+    margin = _CLEAR * slopes.sd
+    if abs(slopes.value[at]) <= margin:
+        return 1.0
+    way = 1 if slopes.value[at] > 0 else -1
+    excess = np.minimum.accumulate(way * slopes.value[at::way] - margin / 2)
+    return float(np.interp(0, -excess, MULTIPLES[at::way]))
+
+
+def secant_multiple(step: Floats, noise: Floats, last: Floats) -> float:
+    """Return the best multiple of the `last` step, if the next one clearly takes back more than half of it."""
+    back = -(step @ last) / (last @ last)
+    if back - 2 * math.sqrt(last @ noise @ last) / (last @ last) < 0.5:
+        return 1.0
+    return 1 / (1 + back)
+
+
+def filtered(step: Floats, noise: Floats, error: Floats) -> tuple[Floats, Floats]:
+    """Weigh a Newton step, whose noise has this covariance, against the `error` that the estimate was thought to have.
+
+    This is a Kalman filter, in whitened coordinates. A step that is longer than both covariances explain is believed.
+
+    Returns:
+        The step to take, and the covariance of the error after it.
+    """
+    size = len(step)
+    error = error + 1e-12 * np.trace(error) / size * np.eye(size)
+    surprise = step @ np.linalg.solve(error + noise, step) / size - 1 - 2 * math.sqrt(2 / size)
+    error = error + max(surprise, 0) * np.minimum(
+        np.diag(error + noise).mean(), np.median(np.diag(error + noise))
+    ) * np.eye(size)
+    error = error + np.diag(np.maximum(step**2 - 2 * math.log(100 * size) * np.diag(error + noise), 0))
+    discount = np.linalg.solve(error + noise, noise).T
+    taken, left = step - discount @ step, noise - discount @ noise
+    return taken, (left + left.T) / 2 + _missed(taken)
+
+
+def _missed(step: Floats) -> Floats:
+    return np.diag(MISSED**2 * (step**2 + np.mean(step**2)) / 2)

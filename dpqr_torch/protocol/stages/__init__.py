@@ -1,0 +1,1 @@
+"""The stages of `run_protocol`, in its order: describing, fitting, inferring and assessing."""

@@ -1,0 +1,69 @@
+"""The last stage: how much better than a constant each fit is, and whom it describes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpqr_torch.privacy.asks import Sum
+from dpqr_torch.protocol import schedule
+from dpqr_torch.protocol.context import Run
+from dpqr_torch.protocol.fit import quality, residuals
+from dpqr_torch.protocol.fit.estimate import Estimate
+from dpqr_torch.protocol.fit.sites import complete_shares
+from dpqr_torch.protocol.study import Rounds, nothing, together
+from dpqr_torch.results.quality import Quality
+from dpqr_torch.statistics import Predictor
+from dpqr_torch.statistics.fields import MOST_SITES
+from dpqr_torch.statistics.rows import Floats
+
+_CONSTANT_RESOLUTION = 100  # for the rows of the tail
+
+
+@dataclass(frozen=True)
+class Assessed:
+    """The final fits, and each site's share of complete rows with its noise, if that was released."""
+
+    fits: list[Estimate]
+    quality: list[Quality]
+    complete: Floats | None = None
+    complete_error: Floats | None = None
+
+
+def best_constants(run: Run) -> Rounds[list[float]]:
+    """Return the response's own quantiles."""
+    response, budget = run.scales.response, run.open("constant")
+    if math.isnan(response.scale):
+        return []
+    counts = residuals.shift_counts(Predictor.constant(response.median, run.study.counting), response.scale)
+    counts = replace(counts, edges=np.union1d(counts.edges, np.array([0, 1e-9 * response.scale]) - response.median))
+    share = run.study.share_for(_CONSTANT_RESOLUTION / min(map(residuals.tail_of, run.levels)), most=budget.left)
+    (released,) = yield [Sum(counts, budget.take(share), "quantiles of the response")]
+    return [response.median + residuals.quantile_from(counts, released, level) for level in run.levels]
+
+
+def assess(run: Run, fits: list[Estimate], constants: list[float]) -> Rounds[Assessed]:
+    study, plan, budget = run.study, run.plan, run.open("assess")
+    if not constants:
+        return Assessed(fits, [Quality(0.0, 0.0, math.nan)] * len(fits))
+    counting = nothing((None, None))
+    if plan.roster.site_sums and len(study.sites) <= MOST_SITES:
+        widest = max(fits, key=lambda fit: fit.size)
+        counting = complete_shares(study, widest.predictor, budget.part(schedule.COMPLETE))
+    share, scale, bounds = budget.rest() / len(fits), run.scales.response.scale, _uncensored_bounds(run)
+    each = zip(fits, run.levels, constants, strict=True)
+    complete, *measured = yield from together(
+        counting, *(quality.measure(study, fit, level, constant, scale, bounds, share) for fit, level, constant in each)
+    )
+    assessed = Assessed([fit for fit, _ in measured], [found for _, found in measured], *complete)
+    if plan.settings.max_nonzero and (plan.selects or len(plan.entering)):
+        study.notes.extend(quality.remarks(run.levels, assessed.quality))
+    return assessed
+
+
+def _uncensored_bounds(run: Run) -> tuple[float, float]:
+    """Return the response's declared bounds, but for those at which it is declared to be censored."""
+    (floor, ceiling), (lowest, highest) = run.plan.layout.response_bounds, run.plan.layout.censored
+    return floor if floor > lowest else -math.inf, ceiling if ceiling < highest else math.inf

@@ -257,7 +257,7 @@ class DPQRStrategy(Strategy):
     def _divide_round(self) -> None:
         coordinator = self._running
         largest = max(coordinator.roster.sites.values())
-        self._parts = messages.in_parts(coordinator.queries, getattr(coordinator, "scales", None), largest)
+        self._parts = messages.in_parts(coordinator.queries, coordinator.scales, largest)
 
     def _collect(self, courier: Courier, requests: list[Message]) -> list[Message]:
         try:

@@ -9,7 +9,7 @@ from deployment.federation import DESIGN, Killed
 
 from dpqr_torch import InputError, PaperOptions, PrivateQuantileRegressor
 from dpqr_torch.cli import main
-from dpqr_torch.statistics import Counting, Predictor, SiteRanks, wire
+from dpqr_torch.statistics import CompleteRows, Counting, Predictor, wire
 from flower_app import make_client_app
 
 pytestmark = pytest.mark.deployment
@@ -157,7 +157,9 @@ def test_a_site_that_requires_masks_must_consent_to_sums_by_site(trio, settings)
     trio.configs["north"]["allow-site-sums"] = True
     trio.fit(epsilon=10, **settings)
     assert "SOME BY SITE, masked with" in trio.log("north")
-    assert ("SOME BY SITE" in trio.log("south")) == ("site_effects" in settings)
+    *fitting, counting = (line for line in trio.log("south").splitlines() if " sent " in line)
+    assert ("SOME BY SITE" in " ".join(fitting)) == ("site_effects" in settings)
+    assert re.search("CompleteRows.*SOME BY SITE", counting)
 
 
 def test_sums_by_site_that_were_not_announced_are_refused(trio):
@@ -165,7 +167,7 @@ def test_sums_by_site_that_were_not_announced_are_refused(trio):
     trio.kill_server(2)
     with pytest.raises(Killed):
         trio.fit()
-    ranks = SiteRanks(Predictor.constant(0, Counting()), trio.sites, np.zeros(1), 0.5)
-    replies = {site: trio.resend(site, 2, {"round": 3}, queries=wire.encode([ranks])) for site in ("west", "south")}
+    counts = CompleteRows(Predictor.constant(0, Counting()), tuple(trio.sites))
+    replies = {site: trio.resend(site, 2, {"round": 3}, queries=wire.encode([counts])) for site in ("west", "south")}
     assert replies["west"].has_content()
     assert "lacks allow-site-sums" in replies["south"].error.reason

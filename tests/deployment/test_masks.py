@@ -13,7 +13,7 @@ from scipy import stats
 from dpqr_torch import InputError, RunError
 from dpqr_torch.privacy.fixed_point import MOST_UNITS, MOST_VALUES, FixedPoint
 from dpqr_torch.privacy.gate import ROUNDING_MARGIN
-from dpqr_torch.statistics import Counting, Gram, Predictor, Weighting, wire
+from dpqr_torch.statistics import Counting, Gram, Predictor, Weighting, Whitened, wire
 from dpqr_torch.statistics.base import Sensitivity
 from flower_app import messages
 from flower_app.enrolment import write_mask_key
@@ -76,7 +76,7 @@ def test_a_sites_reply_is_uniform_whatever_its_data(trio, value):
 
 
 def test_only_the_total_of_all_sites_can_be_read():
-    (maskers, ring), fixed = ring_of(5), FixedPoint(5, 100, [Query((4000,), Sensitivity(entry=1))])
+    (maskers, ring), fixed = ring_of(5), FixedPoint(5, 100, [Query((4000,), Sensitivity(l2=1))])
     replies = [masker.hide(fixed.words(np.full(4000, 7.0)), ring, b"request") for masker in maskers]
     assert set(fixed.total(replies)) == {35}
     assert all(uniformity(sum(replies[:count])) > 1e-4 for count in range(1, 5))
@@ -114,6 +114,7 @@ def test_a_round_that_is_too_large_for_one_message_goes_in_parts(trio, monkeypat
         patch.setattr(wire, "answer_size", lambda queries: (sizes.extend(size([q]) for q in queries), size(queries))[1])
         whole = trio.saved(trio.fit(**settings))
     monkeypatch.setattr(messages, "MOST_VALUES", max(sizes))  # so that the largest statistic just fits
+    monkeypatch.setattr(messages, "check_carried", lambda *_: None)  # which allows for larger ones than this run has
     trio.asked.clear()
     trio.kill_server(3)
     with pytest.raises(Killed):
@@ -124,7 +125,7 @@ def test_a_round_that_is_too_large_for_one_message_goes_in_parts(trio, monkeypat
 
 
 def test_a_statistic_that_no_message_could_hold_is_found_before_any_charge(trio, monkeypatch):
-    monkeypatch.setattr(messages, "MOST_VALUES", 1000)
+    monkeypatch.setattr(messages, "MOST_VALUES", 300)
     with pytest.raises(InputError, match="the histograms of 2 columns"):
         trio.fit()
     assert trio.charges() == [0, 0, 0]
@@ -187,8 +188,8 @@ def test_a_ring_that_cannot_mask_is_refused_before_any_charge(trio, party, chang
     ring = json.loads(trio.sent[-1][1].content["dpqr"]["ring"])
     ring["parties"][party].update(change)
     assert text in trio.resend("north", 2, ring=json.dumps(ring)).error.reason
-    unbounded = Gram(Predictor.constant(0, Counting()), Weighting(np.eye(1), 1.0))
-    assert "cannot be masked" in trio.resend("north", 2, queries=wire.encode([unbounded])).error.reason
+    unbounded = Gram(Predictor.constant(0, Counting()), Weighting(Whitened(np.eye(1)), 1.0))
+    assert "without a finite sensitivity" in trio.resend("north", 2, queries=wire.encode([unbounded])).error.reason
     assert trio.charges()[0] == 0
     assert trio.resend("north", 2).has_content()
 

@@ -13,7 +13,7 @@ from deployment.federation import Killed
 from dpqr_torch import InputError, RunError
 from dpqr_torch.cli import main
 from dpqr_torch.engine.record import Record, open_record
-from dpqr_torch.privacy.gate import Gate
+from dpqr_torch.privacy.gate import CoordinatorGate
 
 pytestmark = pytest.mark.deployment
 
@@ -23,8 +23,8 @@ STORED = Path(__file__).parents[1] / "stored"
 @pytest.fixture
 def draws(monkeypatch):
     """Lists the index of each release for which noise is drawn."""
-    drawn, noise = [], Gate._noise
-    monkeypatch.setattr(Gate, "_noise", lambda gate, index: (drawn.append(index), noise(gate, index))[1])
+    drawn, noise = [], CoordinatorGate._noise
+    monkeypatch.setattr(CoordinatorGate, "_noise", lambda gate: (drawn.append(len(gate.transcript)), noise(gate))[1])
     return drawn
 
 

@@ -43,28 +43,30 @@ assert app(message, Context(1, 1, config, RecordDict(), {"response": "y"})).has_
 print(*{"torch", "cvxpy", "opendp", "pandas", "scipy", "ray"} & set(sys.modules))
 """
 
-FIT, ONE, MANY = s.Predictor.constant(0, s.Counting()), np.ones(1), np.ones(5000)
-PLAIN, FIRST = s.Weighting(np.eye(1), 1.0), np.zeros(1, np.intp)
-SEEN = s.Histograms(FIRST, ONE, ONE, s.Counting())
-REST = s.Remainders(FIRST, ONE, ONE, None, 1.0)
-HOSTILE = {  # each has a small answer, but would have the site hold thousands of numbers for each row
-    "too large": [
-        s.Gradients(s.Path(FIT, FIT, MANY, 0.5), PLAIN),
-        s.LineSlopes(s.Path.at(FIT, 0.5), s.Weighting(MANY[:, None], 1.0), 1.0, 1.0),
-        s.Histograms(FIRST.repeat(5000), MANY, MANY, s.Counting()),
-        replace(SEEN, origin=MANY.reshape(1, -1, 1)),
+FIT, ONE, MANY = s.Predictor.constant(0, s.Counting()), np.ones(1), np.arange(1.0, 5001)
+FIRST, AS_IS = np.zeros(1, np.intp), s.Whitened(np.eye(1))
+PLAIN = s.Weighting(AS_IS, 1.0, 1.0)
+SEEN, SCORE = s.Histograms(FIRST, ONE, ONE, ONE, s.Counting()), s.Gradient(FIT, PLAIN, 0.5)
+WINDOW = s.Window("uniform", 1.0, 1.0)
+HOSTILE = {
+    "too large": [  # each has a small answer, but would have the site hold thousands of numbers for each row
+        s.Gradient(FIT, s.Weighting(s.Whitened(MANY[:, None]), 1.0), 0.5),
+        s.Histograms(FIRST.repeat(5000), MANY, MANY, ONE, s.Counting()),
         s.ResidualCounts(s.Predictor(FIRST.repeat(5000), MANY, MANY, np.ones(5001)), ONE),
-        s.Reach(FIT, PLAIN, MANY),
-        s.WideLengths(FIT, REST, MANY, 0.5),
-        s.SiteMeans(FIT, PLAIN, ["north"] * 5000),
-        s.BootstrapTerms(FIT, [PLAIN] * 300, 0.5, None, 1, 1.0),
+        s.BootstrapTerms(s.ScoreMoments((SCORE,) * 300), None, 1, 1.0),
     ],
-    "malformed": [replace(SEEN, grid_name="finest"), replace(SEEN, split=s.Total(SEEN, FIRST, ONE))],
+    "malformed": [
+        s.LineSlopes(SCORE, ONE, MANY, 1.0),
+        s.Lengths(FIT, AS_IS, MANY, True),
+        s.CompleteRows(FIT, ("north",) * 5000),
+        replace(SEEN, origin=MANY.reshape(1, -1, 1)),
+        s.Hessian(FIT, PLAIN, AS_IS, replace(WINDOW, kernel="unheard of")),
+        s.Hessian(FIT, PLAIN, AS_IS, WINDOW, site=["north"]),
+    ],
     "do not fit": [
         replace(SEEN, columns=FIRST + 3),
-        s.KernelHessian(FIT, PLAIN, "unheard of", 1.0, 1.0),
-        s.Gram(FIT, s.Weighting(np.eye(2), 1.0)),
-        s.SiteRanks(FIT, ["south"], ONE, 0.5),
+        s.Gram(FIT, s.Weighting(s.Whitened(np.eye(2)), 1.0, 1.0)),
+        s.CompleteRows(FIT, ("south",)),
     ],
 }
 

@@ -7,6 +7,7 @@ import numpy as np
 import psutil
 
 from dpqr_torch.engine.coordinator import Coordinator
+from dpqr_torch.engine.local import with_site_noise
 from dpqr_torch.sites import Roster
 from dpqr_torch.statistics import wire
 
@@ -33,7 +34,7 @@ def run_locally(settings, tables):
     while local.result is None:
         answers = {table.info.name: wire.answer(local.queries, table.rows(local.roster.columns)) for table in tables}
         exact += [*answers.values(), sum(answers.values())]
-        local.receive(answers)
+        local.receive_total(with_site_noise(local, sum(answers.values())))
     return local.result, np.concatenate(exact)
 
 

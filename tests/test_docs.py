@@ -51,5 +51,8 @@ def test_the_quick_start_gives_what_it_says(capsys):
     for place, percent in {(0.5, "smoker=yes"): 22, (0.9, "smoker=yes"): 58, (0.5, "weekend=yes"): 0}.items():
         estimate, error = intervals.loc[place, ["estimate", "std_error"]]
         assert abs(estimate - math.log1p(percent / 100)) < 3.5 * error < 0.2
-    assert re.search(r"Smoker: yes.*against no.*The median is \d\d", Path("report.html").read_text(encoding="utf-8"))
+    page = Path("report.html").read_text(encoding="utf-8")
+    assert re.search(r"Smoker: yes.*against no.*The median is \d\d", page)
+    assert re.search(r"Smoker: yes.*It weighs more at the 90th percentile than at the median", page)
+    assert re.search(r"Age in years.*as a curve.*From 60 to 85, the median is [345]\d% higher.*\n<img", page)
     assert Path("predictions.csv").read_text().startswith('"patient","quantile_0.5","quantile_0.9"')

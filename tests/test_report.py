@@ -50,7 +50,7 @@ def test_the_page_stands_alone_and_names_stay_text(fit):
     page = opened("report.html")
     assert not {"script", "b", "link"} & set(page.tags)
     assert all(text in page.text for text in (*NAMES, "<b>north</b>", "7.39 times as likely", "Not secure"))
-    assert f"Withheld for “copy”: {fit.unavailable_[0.5, 'copy']}" in page.text
+    assert f"not estimated: “copy”: {fit.set_aside_['copy']}" in page.text
     assert all(release.purpose in page.text for release in fit.privacy_.releases)
     assert len(page.links) == 5  # every term but the constant column, and the contrast
     for link in page.links:

@@ -168,6 +168,14 @@ def test_a_term_that_is_set_aside_is_no_number(intervals):
         assert fit.tests()["significant"].tolist() == [True, False]
 
 
+def test_a_term_whose_twin_is_a_product_is_not_told_where_nobody_is():
+    schema = f'interactions = [["plan", "treated"]]\ncolumns.plan.levels = ["a", "c"]\n{ARM}'
+    result = replace(made({"plan=c": 2, "treated=1": 1}, schema=schema), set_aside={"plan=c:treated=1": "a twin"})
+    rows = Page(render(result)).rows
+    assert "plan: c against a median 2.00" in rows
+    assert not [row for row in rows if "where treated is 0" in row]
+
+
 def test_a_site_has_an_error_or_is_too_small():
     result = replace(made({"a": 1}), site_effects=np.array([[0.5, 0.0]]), site_errors=np.array([[0.1, np.inf]]))
     result.save("result.json")

@@ -15,10 +15,6 @@ RULED_OUT = {
     "check_dtype_object": "It wants NumPy's own error, and those can quote a value.",
     "check_estimators_empty_data_messages": "A table with no columns is allowed, and gives a private quantile.",
     "check_all_zero_sample_weights_error": "An error would reveal the weights. The fit warns, from a private release.",
-    **dict.fromkeys(
-        ["check_sample_weight_equivalence_on_dense_data", "check_sample_weight_equivalence_on_sparse_data"],
-        "A survey weight is not a count of copies: each copy would be protected by itself.",
-    ),
 }
 
 

@@ -98,15 +98,27 @@ class Profiles:
             steps = [(0, 1)]
         if not steps or not self.terms_of(name):
             return []
-        effects = []
-        for (start, end), held in itertools.product(steps, self._settings(name, len(steps))):
-            weights = self._weights(name, start, np.array([end], float), held)[0]
-            change = Change(name, start, end, held, weights, self.bends(name))
-            estimates = self._estimates(weights)
-            if any(each.value is not None or each.withheld or each.set_aside for each in estimates):
-                own = 0 if change.on_curve else int(end) - 1
-                effects.append(Effect(name, self._terms[name][own], estimates, change))
-        return effects
+        settings = self._settings(name, len(steps))
+        return [effect for start, end in steps for effect in self._step(name, start, end, settings)]
+
+    def _step(self, name: str, start: float, end: float, settings: Sequence[Mapping[str, float]]) -> list[Effect]:
+        """Return one change of a column, at each setting of its partners that the fit can speak for."""
+        effects, on_curve = [], self.bends(name)
+        column = self._terms[name][0 if on_curve else int(end) - 1]
+        for held in settings:
+            (weights,) = self._weights(name, start, np.array([end], float), held)
+            effects.append(
+                Effect(name, column, self._estimates(weights), Change(name, start, end, held, weights, on_curve))
+            )
+        # Where a product is set aside, its parts may have taken its effect, and only an interval vouches for them.
+        mixed = any(each.set_aside for effect in effects for each in effect.estimates)
+
+        def speaks(each: Estimate) -> bool:
+            if each.interval or each.set_aside:
+                return True
+            return not mixed and (each.selected or bool(each.withheld))
+
+        return [effect for effect in effects if any(map(speaks, effect.estimates))]
 
     def _replaced(self, effect: Effect, sources: Sequence[str], changes: Sequence[Effect]) -> bool:
         """A product of two columns stays, as the test of their interaction. So does an interval that would be lost."""
@@ -114,9 +126,11 @@ class Profiles:
             return True
         if len(set(sources)) > 1:
             return False
-        standing_in = [change for change in changes if effect.name in change.weights]
+        standing_in = [each for change in changes if effect.name in change.weights for each in change.estimates]
         if any(each.interval for each in effect.estimates):
-            return any(each.interval for change in standing_in for each in change.estimates)
+            return any(each.interval for each in standing_in)
+        if any(each.value is not None for each in effect.estimates):
+            return any(each.value is not None for each in standing_in)
         return bool(standing_in)
 
     def _settings(self, name: str, steps: int) -> list[dict[str, float]]:

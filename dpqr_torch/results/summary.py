@@ -55,10 +55,14 @@ def summarise(result: Result) -> str:
 
 def _notes(result: Result, has_intervals: bool) -> list[str]:
     layout, columns = layout_of(result.settings.schema), result.roster.columns
-    notes = wording.describe_set_aside(result, lambda column: repr(columns[column]))
+
+    def name(column: int) -> str:
+        return repr(layout.whole_name(columns[column]))
+
+    notes = wording.describe_set_aside(result, name)
     notes += [*wording.describe_complete(result), *wording.describe_censoring(result)]
     notes += wording.describe_percentages(result)
-    notes += wording.describe_adjustment(result, lambda column: repr(layout.whole_name(columns[column])))
+    notes += wording.describe_adjustment(result, name)
     if has_intervals:
         notes.append(wording.describe_errors(result))
         if result.settings.inference == "selected":

@@ -66,10 +66,12 @@ def complete_share(share: float, error: float) -> str:
 
 
 def describe_set_aside(result: Result, name: Callable[[int], str]) -> list[str]:
-    by_reason: dict[str, list[str]] = {}
-    for column, term in enumerate(result.roster.columns):
+    columns, by_reason = result.roster.columns, dict[str, list[str]]()
+    curves = layout_of(result.settings.schema).curves
+    partly = {at for curve in curves if any(columns[own] not in result.set_aside for own in curve) for at in curve}
+    for at, term in enumerate(columns):
         if term in result.set_aside:
-            by_reason.setdefault(result.set_aside[term], []).append(name(column))
+            by_reason.setdefault(result.set_aside[term], []).append(f"part of {name(at)}" if at in partly else name(at))
     return [f"Set aside, and so not estimated: {series(names)}: {reason}." for reason, names in by_reason.items()]
 
 

@@ -142,12 +142,7 @@ def zoomed(before: Summary, edges: Floats, counts: Noisy) -> Summary:
         cells, sums = Cells(edges[starts[1:] - 1]), np.add.reduceat(counts.value, starts)
         found = summarise(cells, sums, 0, counts.sd * math.sqrt(merged))
         if found.mass > _FOUND * before.mass:
-            kept = {
-                "magnitude": 0.0,
-                "present": before.present,
-                "zeros": before.zeros,
-                "strays": max(before.strays, found.strays),
-            }
+            kept = {"magnitude": 0.0, "present": before.present, "zeros": before.zeros, "strays": max(before.strays, found.strays)}
             return replace(found.moved(before.centre, before.scale), **kept)
     return replace(before, coarse=False)
 

@@ -51,11 +51,7 @@ def without_aliases(fit: Estimate, sparsity: Sparsity) -> Estimate:
     """
     while True:
         slopes = slice(fit.intercepts, None)
-        columns, own, whole = (
-            fit.predictor.columns,
-            1 / np.diag(fit.gram.inverse)[slopes],
-            np.diag(fit.gram.matrix)[slopes],
-        )
+        columns, own, whole = fit.predictor.columns, 1 / np.diag(fit.gram.inverse)[slopes], np.diag(fit.gram.matrix)[slopes]
         lost = np.isin(columns, fit.unresolved) & (own * _ALIASED < np.maximum(whole, 1))
         if not lost.any():
             return replace(fit, unresolved=())

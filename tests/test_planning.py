@@ -49,3 +49,38 @@ def test_the_plan_gives_the_warning_that_the_fit_then_gives(rows, quantile, caps
 def test_a_bad_plan_names_the_flag(flag, value, message, capsys):
     assert main(["plan", "--rows", "100", "--columns", "10", flag, value]) == 2
     assert message in capsys.readouterr().err
+
+
+def printed(capsys, *flags):
+    assert main(["plan", "--epsilon=1", "--runs=2", *flags]) == 0
+    return capsys.readouterr().out.splitlines()
+
+
+def width(capsys, *flags):
+    return float(printed(capsys, "--rows=12000", "--columns=5", *flags)[4].split()[5])
+
+
+def test_missing_values_weights_and_the_sites_noise_each_widen_the_intervals(capsys):
+    plain = width(capsys)
+    for flags in (["--complete=0.5"], ["--weight-ratio=6"], ["--noise=sites", "--sites=2"]):
+        assert 1.1 * plain < width(capsys, *flags) < 4 * plain
+
+
+def test_a_schema_sets_the_columns_and_the_plan_counts_their_intervals(capsys, tmp_path):
+    (tmp_path / "s.toml").write_text(
+        "[response]\nbounds = [0, 1]\n[weight]\ncolumn = 'w'\nmax = 5e4\n[person]\ncolumn = 'id'\nmax_rows = 3\n"
+        "[columns.age]\nknots = [20, 50, 80]\n[columns.ward]\nlevels = ['a', 'b', 'c', 'd']\n"
+    )
+    flags = [f"--schema={tmp_path / 's.toml'}", "--weight-ratio=3"]
+    assert "6 of 6" in printed(capsys, "--rows=20000", *flags)[4]
+    assert "0 of 6" in printed(capsys, "--rows=20000", "--complete=0.03", *flags)[4]
+    assert main(["plan", "--rows=20000", flags[0]]) == 2
+    assert "--weight-ratio" in capsys.readouterr().err
+
+
+def test_the_schedule_adds_up_and_too_many_columns_are_named_with_the_cure(capsys):
+    lines = printed(capsys, "--rows=4000", "--columns=400", "--noise=sites")
+    shares = lines[[line.startswith("at epsilon") for line in lines].index(True) + 2 : -1]
+    assert sum(float(line.split()[-1].strip("%")) for line in shares) == pytest.approx(100, abs=4)
+    assert any("can find the scales of about" in line and 'scaling="none"' in line for line in lines)
+    assert any("dpqr site trust" in line for line in lines)

@@ -12,10 +12,11 @@ from dpqr_torch.settings import Settings
 
 @pytest.mark.parametrize("asked", [{"inference": "selected"}, {"contrasts": {"a": {"a": 1}}}])
 def test_a_missing_solver_is_named(asked, monkeypatch):
-    check_needs(Settings(**asked))
+    check_needs(Settings(**asked, method="paper"))
     monkeypatch.setattr(cvxpy, "HIGHS", "ABSENT")
+    check_needs(Settings(**asked))  # only CLIME needs it
     with pytest.raises(InputError, match=r"cannot give intervals.*ABSENT"):
-        check_needs(Settings(**asked))
+        check_needs(Settings(**asked, method="paper"))
 
 
 @pytest.mark.parametrize(

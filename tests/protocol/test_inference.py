@@ -78,7 +78,9 @@ def test_strong_effects_among_nearly_too_many_columns_are_reached():
 
 def test_a_scale_that_the_budget_did_not_find_is_not_blamed_on_the_column():
     x, y, _ = paper_design(3000, 900, errors="normal")
-    assert "budget did not find" in fitted(x, y, inference="all").unavailable_["x800"]
+    with pytest.warns(PrivacyWarning) as caught:
+        assert "budget did not find" in fitted(x, y, inference="all").unavailable_["x800"]
+    assert "can find the scales of about" in str(caught[0].message)
 
 
 def test_raw_columns_get_intervals_in_their_own_units():
@@ -195,10 +197,14 @@ def test_a_budget_too_small_gives_reasons_not_narrow_intervals():
     with pytest.warns(PrivacyWarning):
         fit = fitted(X[:600], Y[:600], inference=[0])
     assert "too few" in fit.unavailable_["x0"]
-    lead_too_small = fitted(
-        sites=np.arange(len(Y)) % 40, inference=[0], method="paper", paper_options=PaperOptions(outer_steps=1)
-    )
-    assert "CLIME" in lead_too_small.unavailable_["x0"]
+
+
+def test_a_lead_site_that_is_too_small_gives_way_to_all_sites():
+    with pytest.warns(PrivacyWarning, match="too noisy for CLIME"):
+        fit = fitted(
+            sites=np.arange(len(Y)) % 40, inference=[0], method="paper", paper_options=PaperOptions(outer_steps=1)
+        )
+    assert abs(z_scores(fit, TRUTH[1:2])).max() < 3
 
 
 def test_the_papers_precision_matrix_gives_calibrated_intervals_for_all_columns():
@@ -258,7 +264,7 @@ def test_any_table_ends_with_intervals_or_reasons(rows, columns, epsilon, quanti
     result = run_local(run, [Rows(x, y)])
     assert paper or result.rounds <= 22
     for level in result.intervals:
-        assert np.isfinite(level.estimate).all()
+        assert all(np.isfinite(level.estimate) | np.isin(level.terms, list(result.set_aside)))
         assert (level.std_error > 0).all()
         assert level.critical_value > 1.9
         assert [term in level.unavailable for term in level.terms] == np.isinf(level.std_error).tolist()

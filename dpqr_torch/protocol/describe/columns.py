@@ -24,7 +24,8 @@ LEAST_RESOLUTION = 40
 
 _SIZES = 2.0 ** np.r_[-72:-12:12, -12:24, 24:73:12]
 _OCTAVES = Cells(np.unique(np.r_[-_SIZES, 0, np.nextafter([0, 1], 2), _SIZES]))
-_ZOOM_CELLS = (12, 384, 4000)  # within two scales of the centre. Three zooms resolve a spread of 1e-7 of the offset.
+# Each closer look's cells within two scales of the centre, and its resolution. Three resolve 1e-7 of an offset.
+_ZOOMS = (12, 100), (384, 100), (4000, 300)
 _ZOOM_TAIL = 2.0 ** np.r_[1.5:5:0.5, 5:10]
 _WANTED = 200  # the resolution that shows a tail of 1% of the rows
 _WANTED_FOR_RARE = 600, 15  # and that for a dummy set in 0.7%, with so much more for each further one
@@ -60,9 +61,9 @@ def closer_look(study: Study, scales: Scales, columns: Indices, budget: Budget) 
     parts = [_count_rare(study, scales, columns[rare], budget)] if rare.any() else []
     if off_the_grid.any():
         parts.append(_count_octaves(study, scales, columns[off_the_grid], magnitudes[off_the_grid], budget))
-    for depth, cells in enumerate(_ZOOM_CELLS):
+    for depth in range(len(_ZOOMS)):
         if len(own := columns[coarse & (looks == depth)]):
-            parts.append(_zoom(study, scales, own, cells, budget))
+            parts.append(_zoom(study, scales, own, depth, budget))
     yield from together(*parts)
 
 
@@ -121,14 +122,15 @@ def _dummy(count: float, sd: float, mass: float) -> Summary:
     return Summary.of_dummy(min(max(count / mass, least), 1 - least))
 
 
-def _zoom(study: Study, scales: Scales, columns: Indices, cells: int, budget: Budget) -> Rounds[None]:
+def _zoom(study: Study, scales: Scales, columns: Indices, depth: int, budget: Budget) -> Rounds[None]:
+    cells, wanted = _ZOOMS[depth]
     edges = np.r_[-_ZOOM_TAIL[::-1], np.linspace(-2, 2, cells + 1), _ZOOM_TAIL]
     statistic = Histograms(columns, scales.of(columns, "centre"), scales.of(columns, "scale"), edges, study.counting)
-    share = budget.take(study.share_for(_WANTED / 2, len(columns), most=schedule.ZOOM * budget.left))
+    share = budget.take(study.share_for(wanted, len(columns), most=schedule.ZOOM * budget.left))
     (released,) = yield [Sum(statistic, share, f"closer histogram of {_subject(columns)}")]
     for column, counts in zip(columns.tolist(), released.value, strict=True):
         found = zoomed(scales[column], edges, Noisy(counts[:-1], released.sd))
-        if found.in_one_cell and cells == _ZOOM_CELLS[-1]:
+        if found.in_one_cell and depth + 1 == len(_ZOOMS):  # a constant
             found = replace(found, scale=math.nan, values=1)
         scales[column] = replace(found, looks=scales[column].looks + 1)
 
@@ -142,9 +144,14 @@ def zoomed(before: Summary, edges: Floats, counts: Noisy) -> Summary:
         cells, sums = Cells(edges[starts[1:] - 1]), np.add.reduceat(counts.value, starts)
         found = summarise(cells, sums, 0, counts.sd * math.sqrt(merged))
         if found.mass > _FOUND * before.mass:
-            kept = {"magnitude": 0.0, "present": before.present, "zeros": before.zeros, "strays": max(before.strays, found.strays)}
+            kept = {
+                "magnitude": 0.0,
+                "present": before.present,
+                "zeros": before.zeros,
+                "strays": max(before.strays, found.strays),
+            }
             return replace(found.moved(before.centre, before.scale), **kept)
-    return replace(before, coarse=False)
+    return replace(before, coarse=False, in_one_cell=False)
 
 
 def _subject(columns: Indices) -> str:

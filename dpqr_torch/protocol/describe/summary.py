@@ -67,7 +67,13 @@ class Summary:
     def moved(self, origin: float, unit: float) -> Summary:
         """Return the summary of origin + unit times this column."""
         low, middle, high = (origin + unit * value for value in self.range)
-        return replace(self, centre=origin + unit * self.centre, scale=unit * self.scale, magnitude=unit * self.magnitude, range=(low, middle, high))
+        return replace(
+            self,
+            centre=origin + unit * self.centre,
+            scale=unit * self.scale,
+            magnitude=unit * self.magnitude,
+            range=(low, middle, high),
+        )
 
 
 @dataclass(frozen=True)

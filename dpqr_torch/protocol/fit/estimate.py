@@ -19,6 +19,10 @@ from dpqr_torch.statistics.rows import Flags, Floats, Indices
 NORMAL_PEAK = 0.4
 """A normal density at its median, times its deviation."""
 
+ALIASED = 30
+"""The variance inflation from which an unresolved column is taken for a mix of the others."""
+
+_NO_VARIANCE = 0.25  # of a standardised column
 _PRIOR_SPREAD = 2.0  # how far a new coefficient may lie from its start, in deviations of the residuals
 _PASSED_OVER = 0.1  # and how far, if selection has looked at its column and found nothing
 _UNEVEN = 0.04  # the sum of squares along a row of the whitened Hessian, off the Gram matrix
@@ -37,8 +41,10 @@ class Estimate:
         density: The residuals' density at zero.
         error: The covariance of the coefficients' distance from the solution, from noise and unfinished steps.
         smoothing: Widens the score's jump, where a fit would otherwise stick at tied responses.
+        damping: The fraction of a Newton step that is taken. It falls after steps that overshot.
         unchecked: The last step, while its length is a guess.
         unresolved: The columns whose variance, given the others, the last Gram matrix still found to be smaller.
+        floors: Factors of matrices that earlier passes have shown the Gram matrix to exceed.
     """
 
     predictor: Predictor
@@ -52,7 +58,7 @@ class Estimate:
     damping: float = 1.0
     unchecked: Floats | None = None
     unresolved: tuple[int, ...] = ()
-    least: tuple[Floats, ...] = ()
+    floors: tuple[Floats, ...] = ()
 
     @classmethod
     def start(
@@ -103,6 +109,18 @@ class Estimate:
         """For each coefficient, the share of the rows that it moves."""
         shares = np.sum(self.gram.factor[: self.intercepts] ** 2, axis=1)
         return np.r_[shares, [each.carriers for each in self.summaries]]
+
+    @property
+    def mixed(self) -> Flags:
+        """For each slope, whether its column is unresolved, and nearly a mix of the others."""
+        inflation = (np.diag(self.gram.inverse) * np.diag(self.gram.matrix))[self.intercepts :]
+        return np.isin(self.predictor.columns, self.unresolved) & (inflation > ALIASED)
+
+    @property
+    def suspects(self) -> Flags:
+        """And whether it is that, or unresolved and with far less variance than its scale promised."""
+        hollow = np.diag(self.gram.matrix)[self.intercepts :] < _NO_VARIANCE
+        return self.mixed | (np.isin(self.predictor.columns, self.unresolved) & hollow)
 
     @property
     def prior(self) -> Floats:
@@ -194,7 +212,7 @@ class Estimate:
             predictor=predictor,
             gram=self.gram.grown(len(extra), self.intercepts),
             hessian=None,
-            least=(),
+            floors=(),
             damping=1.0,
             summaries=(*self.summaries, *(scales[column] for column in extra.tolist())),
             mass=max(self.mass * float(scales.of(extra, "present").min()), 1.0),
@@ -217,7 +235,7 @@ class Estimate:
                 old, columns=old.columns[at], centre=old.centre[at], scale=old.scale[at], coefficients=coefficients
             ),
             gram=self.gram.of(kept),
-            least=(),
+            floors=(),
             hessian=self.hessian and self.hessian.of(kept),
             summaries=tuple(self.summaries[position] for position in at),
             error=refit @ self.error @ refit.T,

@@ -68,7 +68,10 @@ class Growth:
         yield from together(first_look(study, scales, np.union1d(picks, full), describing), self._look_closer(stage))
 
         ready = scales.usable(np.setdiff1d(self.waiting, fit.columns))
-        ready = ready[((scales.of(ready, "in_one_cell") == 0) | (scales.of(ready, "looks") > 1)) & (scales.of(ready, "magnitude") == 0)]
+        ready = ready[
+            ((scales.of(ready, "in_one_cell") == 0) | (scales.of(ready, "looks") > 1))
+            & (scales.of(ready, "magnitude") == 0)
+        ]
         self.waiting = np.setdiff1d(self.waiting, ready)
         fit = fit.widened(scales, ready)
         steps = 2 if len(ready) and last_round - study.gate.round > 1 else 1

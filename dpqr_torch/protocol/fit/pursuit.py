@@ -117,5 +117,5 @@ def _moved(fit: Estimate, spread: float, quantile: float, shift: float) -> Estim
     density = min(fit.density * fit.spread / spread * math.sqrt(2 * tail), 2 * tail / max(abs(shift), 1e-300))
     whitener, drift = fit.gram.whitener, (_DRIFT * max(spread, abs(shift))) ** 2 * np.minimum(8 * fit.carriers, 1)
     error = fit.error + (whitener.T * drift) @ whitener
-    smoothing = max(fit.smoothing, tail / (10 * density))
+    smoothing = max(fit.smoothing, residuals.most_smoothing(quantile, density))
     return replace(fit.moved(shift * fit.constant), density=density, damping=1.0, error=error, smoothing=smoothing)

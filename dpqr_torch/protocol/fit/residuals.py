@@ -33,6 +33,11 @@ def widest_window(quantile: float) -> float:
     return min(0.5, 1.5 * tail_of(quantile))
 
 
+def most_smoothing(quantile: float, density: float) -> float:
+    """Return the half-width that holds a fifth of the tail's rows."""
+    return tail_of(quantile) / (10 * density)
+
+
 def shares_below(counts: Noisy) -> Floats:
     """Return the share of the rows below each edge of a histogram, as a curve that never falls."""
     running = isotonic_regression(np.cumsum(counts.value)).x

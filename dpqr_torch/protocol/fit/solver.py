@@ -76,7 +76,8 @@ class Solver:
         caution = 1 if self.for_inference else 5
         share, order = schedule.STEP_HESSIAN * budget.left, np.arange(count)
         for steps, margin in (
-            (order >= 1, 100), (order >= _PASSES, 10),
+            (order >= 1, 100),
+            (order >= _PASSES, 10),
             ((order >= max(count // 3, _PASSES)) & (order % 3 == (count - 2) % 3), 1),
         ):
             if steps.any() and resolves_hessian(study, size, quantile, share / steps.sum() / caution / margin):

@@ -8,12 +8,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dpqr_torch.protocol.fit.estimate import Estimate
+from dpqr_torch.protocol.fit.estimate import ALIASED, Estimate
 from dpqr_torch.statistics.rows import Floats, Indices
 
 _ODDS = 4  # against a column that chance alone has made the best of all
 _PRIVACY_DEVIATIONS = 1.5  # privacy noise is drawn after the pick, so it needs no allowance for luck
-_ALIASED = 30  # the variance inflation from which an unresolved column is taken for a mix of the others
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,9 @@ class Sparsity:
     """Keep at most `most` of the `columns`. Those in `always` are never dropped, and a curve's count as one.
 
     Attributes:
-        set_aside: Each column that was dropped as a mix of others, and whether those are the intercepts alone.
+        trusted: Columns that were clear at another level, and so need no strength of their own.
+        set_aside: Each column that was dropped for want of variance, and whether the intercepts alone explain it.
+        mixed: The columns that are mixes of each other, whether they were dropped or not.
     """
 
     most: int
@@ -49,18 +50,13 @@ def without_aliases(fit: Estimate, sparsity: Sparsity) -> Estimate:
 
     Of columns that are mixes of each other the last goes, as in R, until the rest can be told apart.
     """
-    while True:
-        slopes = slice(fit.intercepts, None)
-        columns, own, whole = fit.predictor.columns, 1 / np.diag(fit.gram.inverse)[slopes], np.diag(fit.gram.matrix)[slopes]
-        lost = np.isin(columns, fit.unresolved) & (own * _ALIASED < np.maximum(whole, 1))
-        if not lost.any():
-            return replace(fit, unresolved=())
-        mixed = lost & (own * _ALIASED < whole)
-        sparsity.mixed.update(columns[mixed].tolist())
-        last = int(np.argmax(np.where(lost, np.where(np.isin(columns, sparsity.always), -1, columns), -2)))
-        within = np.sum(fit.gram.factor[fit.intercepts + last, slopes] ** 2)
-        sparsity.set_aside[int(columns[last])] = bool(within * _ALIASED < whole[last])
-        fit = fit.without([columns[last]])
+    while suspects := fit.predictor.columns[fit.suspects].tolist():
+        sparsity.mixed.update(fit.predictor.columns[fit.mixed].tolist())
+        last = max(suspects, key=lambda column: (column not in sparsity.always, column))
+        row = fit.gram.factor[fit.intercepts + fit.predictor.columns.tolist().index(last)]
+        sparsity.set_aside[last] = bool(ALIASED * np.sum(row[fit.intercepts :] ** 2) < row @ row)
+        fit = fit.without([last])
+    return replace(fit, unresolved=())
 
 
 def threshold(fit: Estimate, quantile: float, sparsity: Sparsity, strictness: float = 1.0) -> Estimate:

@@ -15,6 +15,9 @@ MULTIPLES = np.array([0.0, 0.25, 0.5, 1, 2, 4, 16])
 MISSED = 0.3
 """How far, relatively, a Newton step is expected to miss because its Hessian is off."""
 
+OVERSHOT = 0.6
+"""A step whose best multiple is below this was too long."""
+
 _CLEAR = 1.5  # noise deviations by which a slope must differ from zero to overrule the step's length
 
 
@@ -37,6 +40,12 @@ def secant_multiple(step: Floats, noise: Floats, last: Floats) -> float:
     return 1 / (1 + back)
 
 
+def damped(damping: float, multiple: float) -> float:
+    """Return the fraction of the next step to take, given that of the last one and its best multiple."""
+    change = max(multiple, 0.4) if multiple < OVERSHOT else max(multiple, 1.5)
+    return min(damping * change, 1.0)
+
+
 def filtered(step: Floats, noise: Floats, error: Floats) -> tuple[Floats, Floats]:
     """Weigh a Newton step, whose noise has this covariance, against the `error` that the estimate was thought to have.
 
@@ -47,11 +56,11 @@ def filtered(step: Floats, noise: Floats, error: Floats) -> tuple[Floats, Floats
     """
     size = len(step)
     error = error + 1e-12 * np.trace(error) / size * np.eye(size)
-    surprise = step @ np.linalg.solve(error + noise, step) / size - 1 - 2 * math.sqrt(2 / size)
-    error = error + max(surprise, 0) * np.minimum(
-        np.diag(error + noise).mean(), np.median(np.diag(error + noise))
-    ) * np.eye(size)
-    error = error + np.diag(np.maximum(step**2 - 2 * math.log(100 * size) * np.diag(error + noise), 0))
+    expected = np.diag(error + noise)
+    overall = step @ np.linalg.solve(error + noise, step) / size - 1 - 2 * math.sqrt(2 / size)  # past a chi-square
+    error = error + max(overall, 0) * min(expected.mean(), np.median(expected)) * np.eye(size)
+    single = step**2 - 2 * math.log(100 * size) * np.diag(error + noise)  # past the largest of that many normals
+    error = error + np.diag(np.maximum(single, 0))
     discount = np.linalg.solve(error + noise, noise).T
     taken, left = step - discount @ step, noise - discount @ noise
     return taken, (left + left.T) / 2 + _missed(taken)

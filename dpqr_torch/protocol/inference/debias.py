@@ -34,7 +34,8 @@ FindDirections = Callable[[Study, Estimate, float, Floats, float], Rounds[Direct
 
 _FREE_NOISE = 0.45  # the radius is at least the one whose noise is this share of the other errors: a tenth more width
 _LEANING = 0.1  # the share of a direction's square from which a target leans on a column
-_SATURATED, _RELIANCE = 1.5, 0.2
+_SATURATED = 1.0  # no coordinate's step may move the fit across more than all of its own rows in the tail
+_RELIANCE = 0.5  # the share of a target's variance that may lie in coordinates which were cut short
 _HOLLOW = 0.25  # of the expected curvature: a direction with less is one in which the rows hardly vary
 _CLEAR, _RESOLVED = 2.0, 2.8  # noise deviations that the curvature must show: above that share, and above zero
 
@@ -116,10 +117,10 @@ def approach(
     score, noise = released.value * clipping.divisors, (released.sd * clipping.divisors) ** 2
     expected = (basis @ directions.hessian.factor) ** 2 @ variance.score_errors(fit, quantile, directions.hessian)
     taken = score * (1 - noise / np.maximum(score**2, noise + expected))  # less of what is noise
-    step = taken @ curvature.inverse @ basis / (fit.mass * fit.density)
-    trusted = min(1.0, LONGEST_STEP / max(_passed(fit, tails.carriers, taken @ curvature.inverse, quantile)[0], 1e-300))
-    left = noise + MISSED**2 * (score**2 + np.mean(score**2)) + (score - trusted * taken) ** 2
-    fit = fit.moved(trusted * step)
+    step = _unsaturated(fit, quantile, tails.carriers, taken, curvature)[0]
+    step *= min(1.0, LONGEST_STEP / max(_passed(fit, quantile, tails.carriers, step), 1e-300))
+    left = noise + MISSED**2 * (score**2 + np.mean(score**2)) + (score - step @ curvature.matrix) ** 2
+    fit = fit.moved(step @ basis / (fit.mass * fit.density))
     return Approach(fit, quantile, targets, clipping, curvature, tails.carriers, left, allowance)
 
 
@@ -159,7 +160,7 @@ def last_step(study: Study, near: Approach, omitted_bias: float, budget: Budget)
     fit, quantile, clipping, basis = near.fit, near.quantile, near.clipping, near.clipping.basis
     axes = near.targets @ basis.T @ near.curvature.whitener.T
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-    emphasis = 1 / (axes**2 @ clipping.divisors**2)
+    emphasis = 1 / np.sqrt(axes**2 @ clipping.divisors**2)
     for_curvature = budget.part(schedule.CURVATURE)
     width = bandwidth(study, quantile, fit.density, math.sqrt(3 * emphasis @ emphasis), for_curvature)
     statistic = Curvatures(
@@ -189,10 +190,12 @@ def last_step(study: Study, near: Approach, omitted_bias: float, budget: Budget)
         + variance.omission_allowance(fit, omitted_bias, basis)
     )
 
-    passed, own_passed = _passed(fit, near.carriers, score @ steeper.inverse, quantile)
+    step, saturated = _unsaturated(fit, quantile, near.carriers, score, steeper)
+    passed = _passed(fit, quantile, near.carriers, step)
     unmended = np.eye(fit.size) - fit.mass * fit.density * to_step.T @ basis @ fit.curvature.matrix
     corrected = replace(
-        fit.moved(score @ to_step), error=(to_step.T * noise) @ to_step + unmended @ fit.error @ unmended.T
+        fit.moved(step @ basis / (fit.mass * fit.density)),
+        error=(to_step.T * noise) @ to_step + unmended @ fit.error @ unmended.T,
     )
     loadings, divisors = near.targets @ basis.T @ curvature.inverse / (fit.mass * fit.density), clipping.divisors
     weights = loadings**2 / np.sum(loadings**2, axis=1, keepdims=True) + 1e-12
@@ -205,7 +208,7 @@ def last_step(study: Study, near: Approach, omitted_bias: float, budget: Budget)
         (noise + allowance) / divisors**2,
         (clipping.bias / divisors) ** 2,
         hollow | (shaky > SHAKY),
-        (passed > LONGEST_STEP) | (weights @ (own_passed > _SATURATED) > _RELIANCE),
+        (passed > LONGEST_STEP) | (weights @ saturated > _RELIANCE),
     )
 
 
@@ -232,10 +235,21 @@ def refined(curvature: Moments, axes: Floats, measured: Noisy, chance: float) ->
     return replace(curvature, factor=curvature.factor @ change), left
 
 
-def _passed(fit: Estimate, carriers: Floats, step: Floats, quantile: float) -> tuple[float, Floats]:
-    """Return the share of the tail's rows that a step moves the fit across: of all rows, and of each coordinate's own.
+def _unsaturated(
+    fit: Estimate, quantile: float, carriers: Floats, score: Floats, curvature: Moments
+) -> tuple[Floats, Flags]:
+    """Return the Newton step along the basis, times mass and density, and which coordinates it had to cut short.
 
-    The step is along the basis, and times mass and density. A rare coordinate moves few rows, and those far.
+    Once a rare coordinate has moved the fit across all of its own rows, its score says no more. The others are
+    then solved for with it held there.
     """
-    step = abs(step) / (fit.mass * tail_of(quantile))
-    return float(np.linalg.norm(step * np.minimum(2 * np.sqrt(carriers), 1))), step / np.sqrt(carriers)
+    step, most = score @ curvature.inverse, _SATURATED * fit.mass * tail_of(quantile) * np.sqrt(carriers)
+    cut = abs(step) > most
+    step = step.clip(-most, most) * cut
+    step[~cut] = np.linalg.solve(curvature.matrix[np.ix_(~cut, ~cut)], (score - step @ curvature.matrix)[~cut])
+    return step, cut
+
+
+def _passed(fit: Estimate, quantile: float, carriers: Floats, step: Floats) -> float:
+    """Return the share of the tail's rows that such a step moves the fit across. A rare coordinate moves few."""
+    return float(np.linalg.norm(step * np.minimum(2 * np.sqrt(carriers), 1))) / (fit.mass * tail_of(quantile))

@@ -80,7 +80,9 @@ def _bias(study: Study, scales: Scales, fit: Estimate, quantile: float, among: I
     return math.hypot(_ALIGNMENT * math.hypot(*picks.clear), hidden) / fit.density
 
 
-def _unseen(study: Study, scales: Scales, fit: Estimate, among: Indices, dropped: Collection[int], budget: Budget) -> Rounds[Indices]:
+def _unseen(
+    study: Study, scales: Scales, fit: Estimate, among: Indices, dropped: Collection[int], budget: Budget
+) -> Rounds[Indices]:
     """Return columns whose effects that look cannot see: many rare dummies, or without splits any that has no scale."""
     rare = among[scales.of(among, "zeros") > _RARE]
     unknown = scales.undescribed(among)

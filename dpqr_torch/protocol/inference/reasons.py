@@ -44,4 +44,6 @@ def unusable(scales: Scales, columns: Indices) -> str:
     """Say why these columns could not enter a fit."""
     if scales.of(columns, "present").min() <= LEAST_PRESENT:
         return MISSING
-    return RARE if scales.of(columns, "values").min() == 1 else NO_SCALE
+    if scales.of(columns, "zeros").max() == 1:
+        return RARE
+    return NO_VARIANCE if scales.of(columns, "values").min() == 1 else NO_SCALE

@@ -1,0 +1,60 @@
+"""Measuring the Gram matrix in passes, each whitened by the one before, and finding the columns it cannot tell apart."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpqr_torch.privacy.asks import Noisy, Sum
+from dpqr_torch.protocol.fit.estimate import Estimate
+from dpqr_torch.protocol.study import Study
+from dpqr_torch.statistics import Gram, Weighting
+from dpqr_torch.statistics.base import unpacked
+from dpqr_torch.statistics.rows import Floats
+
+_LEAST_CAP = 1.15  # in typical squared lengths
+_ROW_NOISE = 0.1  # the cap rises until a row of the whitened matrix has this noise
+_ROW_NOISE_FOR_ALIASES = 0.01  # telling a year from its square needs precision more than it needs far rows
+_CLEAR = 3.0  # noise deviations at which a direction has shown its variance
+_THIN = 0.5  # of the variance that was expected along a direction
+_DUMMY_VARIANCE = 0.8  # a standardised dummy has at least this, however much clipping has hidden
+
+
+@dataclass(frozen=True)
+class GramPass:
+    weighting: Weighting
+    emphasis: Floats
+    ask: Sum
+
+    @classmethod
+    def of(cls, study: Study, fit: Estimate, radius: float, share: float) -> GramPass:
+        weighting, emphasis = fit.weighting(radius, for_matrix=True), fit.emphasis(radius, for_matrix=True)
+        noise, typical = _ROW_NOISE_FOR_ALIASES if fit.suspects.any() else _ROW_NOISE, emphasis @ emphasis
+        cap = typical * max(_LEAST_CAP, noise * study.resolution(share) / typical**1.5)
+        weighting = replace(weighting, cap=min(cap, weighting.cap))
+        return cls(weighting, emphasis, Sum(Gram(fit.predictor, weighting), share, "Gram matrix"))
+
+    def read(self, fit: Estimate, released: Noisy) -> Estimate:
+        """Return the fit with the pooled matrix, and with the mass of complete rows that it shows."""
+        expected = fit.mass * fit.mean_weight(self.weighting)
+        values, vectors = np.linalg.eigh(unpacked(released.value) / np.outer(self.emphasis, self.emphasis) / expected)
+        noise, axes = released.sd / expected * (self.emphasis**-2 @ vectors**2), fit.gram.factor @ vectors
+        shown = values > _CLEAR * noise + 1e-6
+
+        # Clipping hides variance, and whitening by too small a variance clips more. So what a pass has shown stands.
+        gram = fit.gram.updated(released, self.emphasis, expected)
+        for floor in fit.floors:
+            gram = gram.at_least(floor)
+        floor = axes * np.sqrt(np.where(shown & (values < 1), values - noise, 0))
+        total = float(np.sum((fit.constant @ gram.factor) ** 2))
+        gram = gram.scaled(1 / total)
+        variances = np.sum(gram.factor[fit.intercepts :] ** 2, axis=1)
+        hidden = np.where(fit.two_valued, np.maximum(_DUMMY_VARIANCE / variances, 1), 1)
+        gram = replace(gram, factor=np.sqrt(np.r_[np.ones(fit.intercepts), hidden])[:, None] * gram.factor)
+
+        parts = (gram.inverse[fit.intercepts :] @ axes) ** 2  # of each column's variance given the others, by axis
+        unresolved = parts @ (~shown & (values < _THIN)) > parts.sum(1) / 2
+        fit = replace(fit, gram=gram, unresolved=tuple(fit.predictor.columns[unresolved].tolist()))
+        floors = () if fit.suspects.any() else (*fit.floors, floor)  # their noise would leak into the thin direction
+        return replace(fit, floors=floors, mass=max(expected * total / fit.mean_weight(self.weighting), 1.0))

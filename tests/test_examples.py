@@ -35,6 +35,17 @@ def test_the_health_insurance_experiment_finds_that_paying_lowers_spending(monke
     assert float(re.search(r"^coins +(\S+)", printed, re.MULTILINE)[1]) == pytest.approx(-0.0095, abs=0.007)
 
 
+def test_the_weighted_survey_gets_the_intervals_that_were_foretold(monkeypatch, capsys):
+    printed = run("nhanes.py", "--seed 0", monkeypatch, capsys)
+    foretold, given = map(int, re.findall(r"(\d+) of 10\b(?!,)", printed))
+    assert given >= 8
+    assert abs(given - foretold) <= 2
+    table = re.findall(r"(\S+) +(\S+) +(\S+)$", printed.partition("not_private\nterm")[2], re.MULTILINE)[:10]
+    lower, upper, not_private = np.array(table, float).T
+    assert ((lower <= not_private) & (not_private <= upper)).sum() >= 9
+    assert "with survey weights" in Path("nhanes/report.html").read_text(encoding="utf-8")
+
+
 def test_the_meps_study_on_a_made_up_file_of_the_same_form(monkeypatch, capsys):
     rng, rows = np.random.default_rng(0), 6000
     people = pd.DataFrame(

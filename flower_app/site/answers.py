@@ -13,6 +13,7 @@ import numpy as np
 from flwr.app import Context, Error, Message, MessageType, RecordDict
 from flwr.common import log
 
+from dpqr_torch.engine.preflight import check_needs
 from dpqr_torch.errors import InputError
 from dpqr_torch.privacy.approval import Approvals
 from dpqr_torch.privacy.consent import Consent
@@ -21,6 +22,7 @@ from dpqr_torch.privacy.lasting import epsilon_left, person_column, unit_name
 from dpqr_torch.privacy.progress import Progress
 from dpqr_torch.privacy.site_noise import SiteNoise, variance_share
 from dpqr_torch.privacy.terms import HANDSHAKE_ROUND, Terms, response_of
+from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Table, folded, listing, matched
 from dpqr_torch.statistics import wire
 from dpqr_torch.statistics.rows import Floats
@@ -93,6 +95,8 @@ class _Visit:
                 self.journal.write("waits for `dpqr site approve` or `dpqr site decline`")
             return messages.waiting(terms)
         self.journal.asked(terms)
+        if terms.site_noise and not terms.seeded:
+            check_needs(Settings())  # a broken sampler must show before the run is paid for
         if self.source.path is not None:
             own_check.note(self.source.path, terms, consent.folder, self.journal)
         table, digest = self._read()

@@ -3,6 +3,7 @@
 import json
 import math
 import shutil
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -163,6 +164,12 @@ def test_a_site_stops_at_what_the_run_was_charged(hostile, has_ledger):
     with pytest.raises(InputError, match="cannot change its cost"):
         hostile.ask("north", 8, 100 * WHOLE, cost=Cost(9.0, 1e-6, rho_for(9, 1e-6)))
     assert "100% of the charge used" in hostile.federation.log("north")
+
+
+def test_a_site_whose_sampler_is_broken_says_so_when_greeted(hostile, monkeypatch):
+    monkeypatch.setitem(sys.modules, "opendp.measurements", None)
+    with pytest.raises(InputError, match="cannot give secure noise"):
+        hostile.greet()
 
 
 def test_the_charge_must_be_what_the_stated_epsilon_means(hostile):

@@ -13,6 +13,19 @@ SOURCES = {
     for package in ("dpqr_torch", "flower_app")
     for path in (ROOT / package).rglob("*.py")
 }
+LAYERS = [
+    "schedule",
+    "study",
+    "describe",
+    "fit",
+    "inference",
+    "plan",
+    "guarantee",
+    "context",
+    "stages",
+    "findings",
+    "run",
+]
 RANDOMNESS = {
     "random",
     "secrets",
@@ -40,8 +53,12 @@ def users_of(*names):
     return {path for path, tree in SOURCES.items() if words(tree) & set(names)}
 
 
-def test_only_the_gate_draws_privacy_noise():
-    assert users_of("SecureNoise", "SeededNoise") == {"dpqr_torch/privacy/gate.py"}
+def test_only_the_gate_and_the_sites_draw_privacy_noise():
+    assert users_of("SecureNoise", "SeededNoise", "discrete_gaussian", "seeded_site_noise") == {
+        "dpqr_torch/privacy/gate.py",
+        "dpqr_torch/privacy/site_noise.py",
+        "dpqr_torch/engine/local.py",  # for sites that are all in this process
+    }
     assert users_of(*RANDOMNESS) == {
         "dpqr_torch/privacy/noise.py",
         "dpqr_torch/privacy/lasting.py",  # a run's name
@@ -50,12 +67,13 @@ def test_only_the_gate_draws_privacy_noise():
         "flower_app/messages.py",  # a salt
         "flower_app/launch/processes.py",  # the secret for taking Flower's tasks
         "dpqr_torch/simulation/designs.py",  # simulated data
+        "dpqr_torch/simulation/planning.py",  # the same
         "dpqr_torch/protocol/inference/band.py",  # public multipliers for a released covariance
     }
 
 
 def test_the_protocol_can_reach_no_row_and_no_exact_sum():
-    reaching = users_of("Rows", "compute", "compute_all", "block_sum", "_sums", "admit", "wire", "flwr", "tables")
+    reaching = users_of("Rows", "compute", "compute_all", "block_sum", "release", "wire", "flwr", "tables")
     assert not {path for path in reaching if path.startswith("dpqr_torch/protocol/")}
 
 
@@ -65,13 +83,12 @@ def test_the_statistics_and_the_gate_do_not_depend_on_what_comes_after_them():
 
 
 def test_no_import_in_the_protocol_runs_upwards():
-    stages = ["budget", "study", "scaling", "fit", "inference", "findings", "plan", "run"]
     for path, tree in SOURCES.items():
         if path.startswith("dpqr_torch/protocol/") and not path.endswith("__init__.py"):
             imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
             names = [f"{node.module}.{alias.name}".split(".") for node in imports for alias in node.names]
-            own = stages.index(path.removesuffix(".py").split("/")[2])
-            assert all(stages.index(name[2]) <= own for name in names if name[1] == "protocol"), path
+            own = LAYERS.index(path.removesuffix(".py").split("/")[2])
+            assert all(LAYERS.index(name[2]) <= own for name in names if name[1] == "protocol"), path
 
 
 def test_only_the_commands_import_flower():

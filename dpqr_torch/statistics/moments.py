@@ -17,7 +17,7 @@ from dpqr_torch.statistics.gradients import Gradient
 from dpqr_torch.statistics.kernels import kernel_peak, kernel_weights
 from dpqr_torch.statistics.predictor import Predictor
 from dpqr_torch.statistics.rows import Array, Block
-from dpqr_torch.statistics.weighting import Coordinates, Weighting, shortened
+from dpqr_torch.statistics.weighting import Coordinates, Weighting, shortened, squared_lengths
 
 _CONE = math.sqrt(2)
 
@@ -119,7 +119,7 @@ class Curvatures(_Curvature):
 
     def block_sum(self, block: Block) -> Array:
         squares = self.along.of(block, self.predictor)[0] ** 2
-        return self.weights(block, block.xp.sqrt(block.xp.einsum("ij,ij->i", squares, squares))) @ squares
+        return self.weights(block, block.xp.sqrt(squared_lengths(block, squares))) @ squares
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from dpqr_torch.statistics.fields import Columns, Matrix, OpenBound, Scales, Vector
 from dpqr_torch.statistics.predictor import Predictor, standardise
 from dpqr_torch.statistics.rows import Array, Block
@@ -86,8 +88,15 @@ class Weighting:
 
 def shortened(block: Block, terms: Array, limit: float) -> Array:
     """Scale down each row of `terms` that is longer than the limit."""
-    return terms * (limit / block.xp.sqrt(_with_squares(block, terms)[1])).clip(0, 1)[:, None]
+    return terms * (limit / block.xp.sqrt(squared_lengths(block, terms))).clip(0, 1)[:, None]
+
+
+def squared_lengths(block: Block, u: Array) -> Array:
+    """Return each row's |u|^2. Like `Block.product`, it is rounded alike wherever other persons' rows stand."""
+    if block.person_of_row is None:
+        return block.xp.einsum("ij,ij->i", u, u)
+    return block.product(np.ones((1, u.shape[1])), u * u)[:, 0]
 
 
 def _with_squares(block: Block, u: Array) -> tuple[Array, Array]:
-    return u, block.xp.einsum("ij,ij->i", u, u)
+    return u, squared_lengths(block, u)

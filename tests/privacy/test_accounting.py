@@ -44,6 +44,7 @@ DESIGN = {"sites": ROWS // 3000, "persons": ROWS // 2, "sample_weight": 1.0 + RO
 
 
 @pytest.mark.filterwarnings("ignore::dpqr_torch.PrivacyWarning")
+@pytest.mark.parametrize("noise", ["coordinator", "sites"])
 @pytest.mark.parametrize(
     ("settings", "design"),
     [
@@ -55,11 +56,12 @@ DESIGN = {"sites": ROWS // 3000, "persons": ROWS // 2, "sample_weight": 1.0 + RO
     ],
     ids=["default", "inference", "paper", "constant", "every design"],
 )
-def test_a_fit_spends_what_it_reports(settings, design):
+def test_a_fit_spends_what_it_reports(settings, design, noise):
     x, y, _ = raw_table(len(ROWS))
-    ledger = PrivateQuantileRegressor(epsilon=0.7, random_state=0, **settings).fit(x, y, **design).privacy_
+    x = np.c_[x, np.random.default_rng(0).normal(size=(len(x), 30))]  # enough to select among
+    ledger = PrivateQuantileRegressor(epsilon=0.7, noise=noise, random_state=0, **settings).fit(x, y, **design).privacy_
     assert ledger.unit == ("person" if design else "row")
-    assert ledger.epsilon == 0.7
+    assert (ledger.epsilon, ledger.noise) == (0.7, noise)
     assert ledger.delta < 0.1 / len(y)
     assert 0.9 * ledger.rho < ledger.rho_spent <= ledger.rho
     assert independent_epsilon(ledger) == pytest.approx(epsilon_for(ledger.rho_spent, ledger.delta), rel=1e-4)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from catalogue import COLUMNS, EVERY, concrete_names, every_scores, every_statistic, rows_of
 from hostile import hostile_units
-from readings import COLUMNS, every_reading, reading_names, rows_of
 from scipy.spatial.distance import pdist
 
 from dpqr_torch import statistics as s
@@ -14,55 +14,58 @@ from dpqr_torch.statistics.base import compute_all
 
 SEEDS = range(6)
 ROUNDING = 1 + 1e-9
-NAMES = sorted(every_reading(0))
-each_reading = pytest.mark.parametrize("name", NAMES)
+NAMES = sorted(every_statistic(0) | every_scores(0))
+each_kind = pytest.mark.parametrize("name", NAMES)
 each_unit = pytest.mark.parametrize("persons", [False, True], ids=["row", "person"])
 
 
 @cache
 def neighbours(seed, persons):
-    """Return each reading, with its values on data sets that differ in one unit at site "b"."""
-    rng, readings = np.random.default_rng(seed), every_reading(seed)
+    """Return each statistic and kind of scores, with its values on data sets that differ in one unit at site "b"."""
+    rng, statistics, scores = np.random.default_rng(seed), every_statistic(seed), every_scores(seed)
     rest = [rng.normal([0] * (COLUMNS + 1) + [2], size=(1 + persons * (k % 3), COLUMNS + 2)) for k in range(12)]
-    sources, values = [reading.source for reading in readings.values()], []
+    values = []
     for unit in hostile_units(COLUMNS, seed, persons):
         rows = rows_of([*rest[:4], unit, *rest[4:]], np.arange(13) % 3, persons)
-        totals = zip(readings.values(), compute_all(sources, rows), strict=True)
-        values.append([reading.read(total) for reading, total in totals])
-    return {name: (readings[name], np.array(each)) for name, *each in zip(readings, *values, strict=True)}
+        read = [each.read(each.source.compute(rows)) for each in scores.values()]
+        values.append(compute_all(list(statistics.values()), rows) + read)
+    kinds = statistics | scores
+    return {name: (kinds[name], np.array(each)) for name, *each in zip(kinds, *values, strict=True)}
 
 
-def used(reading, values):
+def used(kind, values):
     """Return how much of each declared bound the furthest two of these values use."""
-    declared, flat = reading.sensitivity, values.reshape(len(values), -1)
-    moved = {"entry": np.ptp(flat, axis=0).max(), "l2": pdist(flat[:, np.ptp(flat, axis=0) > 0]).max(initial=0)}
-    moved["curves"] = np.sum(np.ptp(values, axis=0).reshape(values.shape[1], -1).max(1) > 1e-12)
-    return {
-        bound: size / getattr(declared, bound) for bound, size in moved.items() if getattr(declared, bound) < np.inf
-    }
+    flat = values.reshape(len(values), -1)
+    ranges = np.ptp(flat, axis=0)
+    if isinstance(kind, s.Scores):
+        return {"entry": ranges.max() / kind.bound}
+    parts = {"l2": pdist(flat[:, ranges > 0]).max(initial=0) / kind.sensitivity.l2}
+    if kind.sensitivity.entry < np.inf:
+        parts["entry"] = ranges.max() / kind.sensitivity.entry
+    return parts
 
 
-def test_every_statistic_and_reading_has_a_case():
-    assert set(NAMES) == reading_names()
+def test_every_statistic_and_kind_of_scores_has_a_case():
+    assert set(NAMES) == concrete_names(s.Statistic, s.Scores)
 
 
-def test_the_manual_accounts_for_every_statistic_and_reading():
+def test_the_manual_accounts_for_each_of_them():
     manual = (Path(__file__).parents[2] / "docs" / "privacy.md").read_text()
     assert [name for name in NAMES if f"`{name}`" not in manual] == []
 
 
 @each_unit
-@each_reading
+@each_kind
 def test_a_replaced_unit_stays_within_the_declared_sensitivity(name, persons):
     for seed in SEEDS:
-        reading, values = neighbours(seed, persons)[name]
-        assert values.shape[1:] == reading.shape
+        kind, values = neighbours(seed, persons)[name]
+        assert values.shape[1:] == (kind.among.shape if isinstance(kind, s.Scores) else kind.shape)
         assert np.isfinite(values).all()  # the error would tell of the unit
-        assert max(used(reading, values).values()) <= ROUNDING
+        assert max(used(kind, values).values()) <= ROUNDING
 
 
 @each_unit
-@each_reading
+@each_kind
 def test_some_units_come_close_to_each_bound(name, persons):
     """So the test above would fail if a bound were a quarter smaller."""
     found = [used(*neighbours(seed, persons)[name]) for seed in SEEDS]
@@ -72,52 +75,55 @@ def test_some_units_come_close_to_each_bound(name, persons):
 @each_unit
 @pytest.mark.parametrize("seed", SEEDS)
 def test_an_entry_of_a_sum_is_at_most_the_units_times_the_sensitivity(seed, persons):
-    """Masked replies are rounded to whole numbers that have just this much room."""
-    sources = [reading for reading in every_reading(seed).values() if isinstance(reading, s.Statistic)]
-    bounds = [min(source.sensitivity.entry, source.sensitivity.l2) for source in sources]
+    """Replies are rounded to whole steps that have just this much room."""
+    statistics = list(every_statistic(seed).values())
+    bounds = [min(each.sensitivity.entry, each.sensitivity.l2) for each in statistics]
     assert all(0 < bound < np.inf for bound in bounds)
     for index, unit in enumerate(hostile_units(COLUMNS, seed, persons)):
         count = [1, 1, 9][(index + seed) % 3]
-        totals = compute_all(sources, rows_of([unit] * count, [1] * count, persons))
-        for source, total, bound in zip(sources, totals, bounds, strict=True):
-            assert abs(total).max() <= count * bound * ROUNDING, type(source).__name__
+        totals = compute_all(statistics, rows_of([unit] * count, [1] * count, persons))
+        for statistic, total, bound in zip(statistics, totals, bounds, strict=True):
+            assert abs(total).max() <= count * bound * ROUNDING, type(statistic).__name__
 
 
 @pytest.mark.parametrize("size", [1e-60, 1e60])
 def test_no_unit_overflows_a_sum_whatever_the_data_s_scale(size):
-    every = np.arange(COLUMNS)
-    fit = s.Predictor(every, np.full(COLUMNS, size), np.full(COLUMNS, size), np.full(COLUMNS + 1, size))
-    weighting = s.Weighting(np.triu(np.full((COLUMNS + 1,) * 2, 1e12)), 2.0, 9.0)
-    others = s.Remainders(every, fit.centre, fit.scale, np.full((COLUMNS + 1, COLUMNS), 1e12), 2.0)
-    path = s.Path(s.Predictor.constant(-size, s.Counting()), fit, np.array([0.0, 1, 16]), 0.9, size)
-    sources = [
-        s.Gradients(path, weighting),
-        s.LineSlopes(path, weighting, size, 1.0),
-        s.Losses(fit, size, 0.9, size, size, size),
-        s.KernelHessian(fit, weighting, "logistic", size, 3.0),
-        s.PseudoGradient(fit, path.start, fit.centre, fit.scale, 0.9, "gaussian", size, 1.0),
-        s.Reach(fit, weighting, np.ones(1)),
-        s.WideCurvature(fit, others, size, 3.0),
-        s.WideCurvature(fit, s.Weighting(weighting.whitener, np.inf), size, 3.0),
-        s.BootstrapTerms(fit, [weighting, others], 0.9, "b", 1, 1.0),
+    fit = s.Predictor(EVERY, np.full(COLUMNS, size), np.full(COLUMNS, size), np.full(COLUMNS + 1, size))
+    whitened = s.Whitened(np.triu(np.full((fit.size, fit.size), 1e12)))
+    others = s.Remainders(EVERY, fit.centre, fit.scale, np.full((COLUMNS, fit.size), 1e12))
+    weighting, window = s.Weighting(whitened, 2.0, 9.0), s.Window("logistic", size, 3.0)
+    gradient, wide = s.Gradient(fit, weighting, 0.9, size), s.Gradient(fit, s.Weighting(others, 2.0), 0.9)
+    statistics = [
+        gradient,
+        s.LineSlopes(gradient, -fit.coefficients, np.array([0.0, 1, 16]), size),
+        s.Losses(fit, size, 0.9, size, size, size, -size, size, size),
+        s.Hessian(fit, weighting, whitened, window),
+        s.Curvatures(fit, s.Weighting(whitened), others, window),
+        s.PseudoGradient(
+            fit, s.Predictor.constant(-size, fit.counting), fit.centre, fit.scale, 0.9, "gaussian", size, 1
+        ),
+        s.Lengths(fit, whitened, np.ones(1), by_coordinate=True),
+        s.ScoreVariances(s.Gradient(fit, s.Weighting(others), 0.9), 3.0),
+        s.CrossMoments(fit, weighting, others, 2.0),
+        s.BootstrapTerms(s.ScoreMoments((gradient, wide)), "b", 1, 1.0),
     ]
     units = hostile_units(COLUMNS, 0, persons=True)
-    assert all(np.isfinite(total).all() for total in compute_all(sources, rows_of(units, [1] * len(units), True)))
+    assert all(np.isfinite(total).all() for total in compute_all(statistics, rows_of(units, [1] * len(units), True)))
 
 
 def test_a_row_can_move_a_split_and_its_handicap_together():
-    seen = s.Histograms(
-        np.arange(1), np.zeros(1), np.ones(1), s.Counting(), split=s.Predictor.constant(0, s.Counting())
-    )
-    splits, y = s.BestSplits(seen, np.arange(1), 0.5, 5.0, 10.0), np.repeat([-1.0, 1], [20, 5])
-    best = [splits.read(seen.compute(s.Rows(np.r_[x, 3 * y[1:]][:, None], y)))[0] for x in (-3, 3)]
-    assert best[0] - best[1] == pytest.approx(splits.sensitivity.entry) == 1.5
+    """One side is full and the other empty, until a row crosses and takes its score along."""
+    counts = s.SplitCounts(s.Predictor.constant(0, s.Counting()), np.zeros(1), centres=True)
+    splits, y = s.BestSplits(counts, np.arange(1), 0.5, 5.0, 10.0), np.ones(25)
+    best = [splits.read(counts.compute(s.Rows(np.r_[x, y[1:]][:, None], y)))[0] for x in (1, -1)]
+    assert best[0] - best[1] == pytest.approx(splits.bound) == 3
 
 
 @pytest.mark.parametrize("lead", [None, "a"])
 def test_a_whole_site_that_pulls_one_way_keeps_the_bootstrap_within_its_bound(lead):
-    fit, part = s.Predictor(np.arange(1), np.zeros(1), np.ones(1), np.zeros(2)), s.Weighting(np.eye(2), 2.0)
-    statistic, sites = s.BootstrapTerms(fit, [part], 0.9, lead, 50, 3.0), np.repeat([0, 1], 50)
+    fit = s.Predictor(np.arange(1), np.zeros(1), np.ones(1), np.zeros(2))
+    scores = s.ScoreMoments((s.Gradient(fit, s.Weighting(s.Whitened(np.eye(2)), 2.0), 0.9),))
+    statistic, sites = s.BootstrapTerms(scores, lead, 50, 3.0), np.repeat([0, 1], 50)
     worst = 0
     for agreeing in range(51):
         x, y = np.full((100, 1), 100.0), np.r_[np.ones(50 + agreeing), np.full(50 - agreeing, np.nan)]
@@ -132,20 +138,34 @@ def test_a_person_s_count_of_rows_cannot_tip_the_rounding_of_other_persons():
     rng = np.random.default_rng(0)
     for _ in range(5):
         x, coefficients = rng.normal(size=(200, 20)), np.r_[1e9, rng.normal(size=20)]
-        ranks = s.ResidualRanks(s.Predictor(np.arange(20), np.zeros(20), np.ones(20), coefficients), np.zeros(1))
+        counts = s.ResidualCounts(s.Predictor(np.arange(20), np.zeros(20), np.ones(20), coefficients), np.zeros(1))
         y, sums = coefficients[0] + x @ coefficients[1:], set()
         for count in range(1, 9):
             persons = np.r_[np.zeros(count, int), 1 + np.arange(200)]
-            sums.add(ranks.compute(s.Rows(np.r_[x[:count], x], np.r_[np.full(count, np.nan), y], persons))[0, 0])
+            sums.add(counts.compute(s.Rows(np.r_[x[:count], x], np.r_[np.full(count, np.nan), y], persons))[0])
         assert len(sums) == 1
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_where_a_person_s_rows_stand_cannot_tip_the_lengths_of_other_persons(seed):
+    """The others are alike, and edges lie at each float near their length. Sorting by person changes the layout."""
+    row, columns = np.random.default_rng(seed).normal(size=20), np.arange(20)
+    x, y = np.asfortranarray(np.tile(row, (202, 1))), np.ones(202)
+    along, fit = s.Remainders(columns, np.zeros(20), np.ones(20)), s.Predictor.constant(0, s.Counting())
+    near = 1 + 2.0**-52 * np.arange(-8, 9)
+    windows = [s.Window("uniform", 1 / 2, cap) for cap in np.linalg.norm(row**2) / 2 * near]
+    statistics = [s.Curvatures(fit, s.Weighting(along), along, window) for window in windows]
+    statistics.append(s.Lengths(fit, along, np.unique(np.linalg.norm(row) * near), by_coordinate=False))
+    together, apart = (compute_all(statistics, s.Rows(x, y, np.r_[np.arange(201), last])) for last in (200, 0))
+    for first, second in zip(together, apart, strict=True):
+        np.testing.assert_allclose(first, second)
 
 
 def test_a_person_stays_one_unit_across_blocks_and_pieces():
     """This person's rows are scattered among the others', and outnumber a block."""
-    rng, columns = np.random.default_rng(0), np.arange(70)
+    rng, along = np.random.default_rng(0), s.Remainders(np.arange(70), np.zeros(70), np.ones(70))
     persons = rng.permutation(np.r_[np.arange(3000), np.full(35_000, 1500)])
-    fit = s.Predictor.constant(0, s.Counting())
-    scores = s.WideScores(fit, s.Remainders(columns, np.zeros(70), np.ones(70), None, 2.0), 0.5)
+    scores = s.Gradient(s.Predictor.constant(0, s.Counting()), s.Weighting(along, 2.0), 0.5)
     x, y = rng.normal(size=(len(persons), 70)), np.ones(len(persons))
     first, second = (scores.compute(s.Rows(np.where(persons[:, None] == 1500, at, x), y, persons)) for at in (-9, 9))
     assert np.linalg.norm(first - second) == pytest.approx(scores.sensitivity.l2)

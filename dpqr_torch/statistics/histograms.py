@@ -14,7 +14,7 @@ from dpqr_torch.statistics.base import Sensitivity, Statistic
 from dpqr_torch.statistics.counting import Counting
 from dpqr_torch.statistics.fields import Bound, Columns, Edges, Names, Scales, Steps, Vector
 from dpqr_torch.statistics.predictor import Predictor
-from dpqr_torch.statistics.rows import Array, Block, Floats, to_numpy
+from dpqr_torch.statistics.rows import Array, Block, Floats, Indices, to_numpy
 from dpqr_torch.statistics.weighting import Coordinates
 
 _ONE_HISTOGRAM = Sensitivity(math.sqrt(2), 1.0)
@@ -77,7 +77,7 @@ class NonzeroHistograms(Statistic):
         masses = self.counting.masses(block) * np.sqrt(self.most / nonzero.sum(1)).clip(0, 1)
         rows, columns = np.nonzero(nonzero)
         cells = columns * self.shape[1] + np.searchsorted(self.edges, x[rows, columns], "right")
-        return np.bincount(cells, masses[rows], math.prod(self.shape)).reshape(self.shape)
+        return _added(cells, masses[rows], math.prod(self.shape)).reshape(self.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,7 @@ class ResidualCounts(Statistic):
 
 @dataclass(frozen=True, eq=False)
 class CompleteRows(Statistic):
-    """The shares of the rows that have a residual: in all, or at each of `sites`. A unit is replaced within its site."""
+    """The shares of the rows with a residual: in all, or at each of `sites`. A unit is replaced within its site."""
 
     predictor: Predictor
     sites: Names = ()
@@ -128,7 +128,7 @@ class CompleteRows(Statistic):
         shares = to_numpy(self.predictor.counted(block, self.predictor.counting.shares(block)))
         if not self.sites:
             return shares.sum(keepdims=True)
-        return np.bincount(block.site_among(self.sites), shares, len(self.sites))
+        return _added(block.site_among(self.sites), shares, len(self.sites))
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,4 +178,8 @@ def _count(values: Floats, edges: Floats, masses: Floats) -> Floats:
     if np.all(masses == 1):  # sorting is quicker than a search for each row, and puts NaN last
         return np.diff(np.searchsorted(np.sort(values), np.r_[edges, np.nan]), prepend=0, append=len(values)) * 1.0
     cells = np.searchsorted(np.r_[edges, np.nan], values, "right")
-    return np.bincount(cells, masses, len(edges) + 2)
+    return _added(cells, masses, len(edges) + 2)
+
+
+def _added(cells: Indices, masses: Floats, size: int) -> Floats:
+    return np.bincount(cells, masses, size).astype(float, copy=False)  # it gives whole numbers if there are no rows

@@ -161,6 +161,18 @@ def test_where_a_person_s_rows_stand_cannot_tip_the_lengths_of_other_persons(see
         np.testing.assert_allclose(first, second)
 
 
+def test_where_a_person_s_rows_stand_cannot_tip_the_sums_of_other_persons():
+    """Each other person's terms cancel but for rounding, and an unclipped gradient magnifies what is left."""
+    half = 1e11 * np.random.default_rng(0).normal(size=(20, COLUMNS))
+    x = np.asfortranarray(np.r_[np.zeros((1, COLUMNS)), np.tile(np.r_[half, -half], (50, 1)), np.zeros((1, COLUMNS))])
+    along, y = s.Remainders(EVERY, np.zeros(COLUMNS), np.ones(COLUMNS)), np.ones(len(x))
+    variances = s.ScoreVariances(s.Gradient(s.Predictor.constant(0, s.Counting()), s.Weighting(along), 0.5), 1e-20)
+    others = 1 + np.repeat(np.arange(50), 40)
+    together, apart = (variances.compute(s.Rows(x, y, np.r_[0, others, last])) for last in (51, 0))
+    assert np.linalg.norm(together) > 10 * variances.sensitivity.l2
+    np.testing.assert_allclose(together, apart)
+
+
 def test_a_person_stays_one_unit_across_blocks_and_pieces():
     """This person's rows are scattered among the others', and outnumber a block."""
     rng, along = np.random.default_rng(0), s.Remainders(np.arange(70), np.zeros(70), np.ones(70))

@@ -1,13 +1,15 @@
-"""An empirical privacy audit: how well can released values tell two neighbouring data sets apart?
+"""An empirical privacy audit: how well can an observer tell two neighbouring data sets apart?
 
-The auditor knows both data sets and scores each run by the likelihood ratio of its releases. A
-quarter of the runs choose a threshold. The others give a 95% lower bound on epsilon, by Clopper and
-Pearson. Three broken builds show that the audit can fail.
+The auditor knows both data sets, and scores each run by the likelihood ratio of what it sees. With the
+coordinator's noise, that is every release. With the sites' noise, it is each round's total less the words
+of one site that helps the coordinator. A quarter of the runs choose a threshold. The others give a 95%
+lower bound on epsilon, by Clopper and Pearson. Broken builds show that the audit can fail.
 """
 
 import argparse
 import math
 from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from unittest import mock
 
@@ -18,9 +20,12 @@ from scipy import special, stats
 from dpqr_torch import statistics as s
 from dpqr_torch.engine.coordinator import Coordinator
 from dpqr_torch.privacy.accounting import rho_for
-from dpqr_torch.privacy.gate import Gate
+from dpqr_torch.privacy.asks import HardThreshold, Largest, Sum
+from dpqr_torch.privacy.fixed_point import FixedPoint
+from dpqr_torch.privacy.gate import CoordinatorGate, SitesGate
 from dpqr_torch.privacy.ledger import Ledger
 from dpqr_torch.privacy.noise import SecureNoise, SeededNoise
+from dpqr_torch.privacy.site_noise import SiteNoise, variance_share
 from dpqr_torch.settings import Settings
 from dpqr_torch.simulation.designs import paper_design
 from dpqr_torch.sites import Roster
@@ -28,7 +33,9 @@ from dpqr_torch.statistics import wire
 
 EPSILON, DELTA = 1.0, 1e-4
 RHO = rho_for(EPSILON, DELTA)
-X, Y, _ = paper_design(2500, 2, errors="normal", correlation=0)
+SITES = TARGET, HONEST, HELPER = "a", "b", "c"
+SITE_SIZE = 1000
+X, Y, _ = paper_design(len(SITES) * SITE_SIZE, 2, errors="normal", correlation=0)
 SHIPPED, QUIET, UNCLIPPED, NO_PERSONS = "as shipped", "a tenth of the noise", "no clipping", "ignores persons"
 WHOLE_FIT = "fit with inference"
 
@@ -38,6 +45,33 @@ NEIGHBOURS = {
     "a row 1,000 deviations out": [(1, [1e3, -1e3], -1e9), (1, [1e3, -1e3], 1e9)],
     "a person with 1,000 rows": [(1, [2.5, -2.5], -1e9), (1000, [2.5, -2.5], 1e9)],
 }
+
+
+@dataclass(frozen=True)
+class Worlds:
+    """Two data sets, which differ in the first unit of the site `TARGET`. With `twins`, their two columns are equal."""
+
+    neighbours: str
+    twins: bool = False
+
+    @property
+    def unit(self):
+        return "person" if any(count > 1 for count, *_ in NEIGHBOURS[self.neighbours]) else "row"
+
+    def answer(self, queries, world, sites):
+        return wire.answer(queries, rows_at(self, world, sites))
+
+
+@cache
+def rows_at(worlds, world, sites):
+    count, covariates, response = NEIGHBOURS[worlds.neighbours][world]
+    units = np.r_[np.zeros(count, int), 1 : len(Y)]
+    x, y = X[units][:, [1, 1] if worlds.twins else [0, 1]], Y[units]
+    x[:count], y[:count] = covariates, response
+    names = np.array(SITES)[units // SITE_SIZE]
+    own = np.isin(names, sites)
+    rows = s.Rows(x[own], y[own], units[own] if worlds.unit == "person" else None)
+    return rows.held_by(sites, np.searchsorted(sites, names[own]))
 
 
 class Recorder:
@@ -71,99 +105,112 @@ class Likelihood:
         return output
 
     def top(self, scores, count, scale):
-        output = next(self.outputs)
-        for row, picks in zip(scores / scale, output, strict=True):
-            for pick in picks:
-                self.total += row[pick] - special.logsumexp(row)
-                row[pick] = -np.inf
+        output, logits = next(self.outputs), scores / scale
+        for pick in output:
+            self.total += logits[pick] - special.logsumexp(logits)
+            logits[pick] = -np.inf
         return output
 
 
-class Auditor:
-    """Has a gate release from world number `truth`, and scores its releases under both worlds' `sums`."""
+class CoordinatorAudit:
+    """One run with the coordinator's noise in world number `truth`. `score` is the log likelihood ratio so far."""
 
-    def __init__(self, gate, truth, noise, factor):
-        self.truth, self.noise, self.factor, self.sums, self.score = truth, noise, factor, [], 0.0
-        gate._draw = self.draw
+    def __init__(self, gate, worlds, truth, factor, seed):
+        self.gate, self.worlds, self.truth, self.factor, self.score = gate, worlds, truth, factor, 0.0
+        self.noise = SecureNoise() if seed is None else SeededNoise(seed, truth)
 
-    def draw(self, reading, mechanism):
-        recorder, exact = Recorder(self.noise, self.factor), [reading.read(sums[reading.source]) for sums in self.sums]
-        value = mechanism(recorder, exact[self.truth])
-        for sign, values in zip((-1, 1), exact, strict=True):
-            likelihood = Likelihood(recorder.outputs)
-            mechanism(likelihood, values)
-            self.score += sign * likelihood.total
-        return value
+    def round(self, asks, release):
+        """Have `release` take the true total, and score the draws by putting each world through a spare gate."""
+        queries, recorder = self.gate.queries(asks)[0], Recorder(self.noise, self.factor)
+        totals = [self.worlds.answer(queries, world, SITES) for world in (0, 1)]
+        self.gate._noise = lambda: recorder
+        release(totals[self.truth])
+        first, second = (self._log_chance(asks, wire.split(queries, total), recorder.outputs) for total in totals)
+        self.score += second - first
 
-
-def worlds_of(neighbours, x=X):
-    units = NEIGHBOURS[neighbours]
-    by_person = max(count for count, *_ in units) > 1
-    return [
-        s.Rows(
-            np.r_[x, np.tile(covariates, (count, 1))],
-            np.r_[Y, np.full(count, response)],
-            np.minimum(np.arange(len(Y) + count), len(Y)) if by_person else None,
-        )
-        for count, covariates, response in units
-    ]
+    def _log_chance(self, asks, sums, outputs):
+        spare, likelihood = CoordinatorGate(replace(self.gate.ledger, releases=[])), Likelihood(outputs)
+        spare._noise = lambda: likelihood
+        spare.release(asks, sums)
+        return likelihood.total
 
 
-def ask(worlds, queries):
-    return [wire.split(queries, wire.answer(queries, rows)) for rows in worlds]
+class SitesAudit:
+    """The same with the noise of three sites that share it, by the site's own code."""
+
+    def __init__(self, gate, worlds, truth, factor, seed):
+        self.gate, self.worlds, self.truth, self.seed, self.score = gate, worlds, truth, seed, 0.0
+        self.share = factor**2 * variance_share(len(SITES), shares=True)
+
+    def round(self, asks, release):
+        queries, scales = self.gate.queries(asks)
+        fixed = FixedPoint(len(SITES), SITE_SIZE, queries, scales)
+        noise = SiteNoise(queries, scales, fixed, self.share)
+        targets = [self.worlds.answer(queries, world, (TARGET,)) for world in (0, 1)]
+        sums = {site: self.worlds.answer(queries, 0, (site,)) for site in (HONEST, HELPER)} | {
+            TARGET: targets[self.truth]
+        }
+        words = {site: fixed.words(sums[site], self._draw(noise, site)) for site in SITES}
+        total = fixed.total(list(words.values()))
+
+        seen = total - fixed.total([words[HELPER]]) - sums[HONEST]
+        first, second = (np.sum(((seen - target) / np.repeat(scales, fixed.sizes)) ** 2) / 2 for target in targets)
+        self.score += first - second
+        release(total)
+
+    def _draw(self, noise, site):
+        if self.seed is None:
+            return noise.secure()
+        return noise.seeded(2 * self.seed + self.truth, self.gate.round, site, 0)
 
 
-def whole_fit(neighbours, factor, truth, seed):
-    worlds = worlds_of(neighbours)
-    roster = Roster({"all": len(Y) + 1}, ("a", "b"), "row" if worlds[0].persons is None else "person")
-    run = Coordinator(Settings(epsilon=EPSILON, delta=DELTA, inference="all"), roster)
-    auditor = Auditor(run.gate, truth, SeededNoise(seed, truth), factor)
+AUDITS = {"coordinator": CoordinatorAudit, "sites": SitesAudit}
+
+
+def whole_fit(noise, worlds, factor, truth, seed):
+    """Run the protocol, with seeded noise of the same law."""
+    roster = Roster(dict.fromkeys(SITES, SITE_SIZE), ("x", "z"), worlds.unit)
+    run = Coordinator(Settings(epsilon=EPSILON, delta=DELTA, inference="all", noise=noise), roster)
+    audit = AUDITS[noise](run.gate, worlds, truth, factor, seed)
     while run.result is None:
-        auditor.sums = ask(worlds, run.queries)
-        run.receive_total(None)
-    return auditor.score
+        audit.round([ask for ask in run._asks if ask], run.receive_total)
+    return audit.score
 
 
-@cache
-def mechanisms(neighbours):
-    """Return a use of each mechanism in which the replaced unit matters most, and both worlds' sums."""
+def mechanisms():
+    """Return a use of each mechanism in which the replaced unit matters most."""
     both, zeros, ones = np.arange(2), np.zeros(2), np.ones(2)
-    fit, middle = s.Predictor(both, zeros, ones, np.zeros(3)), len(Y) // 2
-    gradients = s.Gradients(s.Path.at(fit, 0.5), s.Weighting(np.eye(3), 2.0))
-    ranks = s.ResidualRanks(fit, np.sort(Y)[middle - 60 : middle + 60])
-    seen = s.Histograms(both, zeros, ones, s.Counting(), split=fit)
+    fit = s.Predictor(both, zeros, ones, np.zeros(3))
+    gradient = s.Gradient(fit, s.Weighting(s.Whitened(np.eye(3)), 2.0), 0.5)
+    splits = s.BestSplits(s.SplitCounts(fit, zeros, centres=True), both, 0.5, 0.0, len(Y))
     pseudo = s.PseudoGradient(fit, fit, zeros, ones, 0.5, "gaussian", 1.0, 0.5)
-    uses = {
-        "gaussian": lambda gate: gate.gaussian(s.Gradient(gradients), 1.0, ""),
-        "crossing": lambda gate: gate.crossing(ranks, 1.0, ""),
-        "largest": lambda gate: gate.largest(s.BestSplits(seen, both, 0.5, 0.0, len(Y)), 1, 1.0, ""),
+    return {
+        "Gaussian sum": Sum(gradient, 1.0, ""),
+        "noisy top-k": Largest(splits, 1, 1.0, ""),
         # Its values alone, because the noisy sizes behind its picks are not released.
-        "peel": lambda gate: gate.peel(pseudo, 0, 1.0, "", centre=np.zeros(3), always=np.arange(3), among=both[:0]),
+        "NoisyHT": HardThreshold(pseudo, np.zeros(3), np.arange(3), both[:0], 0, 1.0, ""),
     }
-    twins = X[:, [1, 1]]  # so that the unit alone decides which column is picked
-    return uses, ask(worlds_of(neighbours, twins), [gradients, ranks, seen, pseudo])
 
 
-def one_release(name, neighbours, factor, truth, _):
+MECHANISMS = mechanisms()
+
+
+def one_release(ask, noise, worlds, factor, truth, _):
     """Spend the whole budget on one mechanism, with OpenDP's samplers."""
-    gate = Gate(Ledger(EPSILON, DELTA, RHO, secure=True))
-    auditor = Auditor(gate, truth, SecureNoise(), factor)
-    uses, auditor.sums = mechanisms(neighbours)
-    uses[name](gate)
-    return auditor.score
+    ledger = Ledger(EPSILON, DELTA, RHO, secure=True, noise=noise)
+    gate = SitesGate(ledger, len(SITES) / (len(SITES) - 1)) if noise == "sites" else CoordinatorGate(ledger)
+    audit = AUDITS[noise](gate, worlds, truth, factor, None)
+    audit.round([ask], lambda total: gate.release([ask], wire.split([ask.statistic], total)))
+    return audit.score
 
 
 def built(build):
     """Return a context in which the statistics have this build's fault, if they have one."""
-    apply = s.Weighting.apply
-
-    def unclipped(*arguments):
-        u, weights, squared = apply(*arguments)
-        return u, np.ones_like(weights), squared
-
     if build == UNCLIPPED:
-        return mock.patch.object(s.Weighting, "apply", unclipped)
-    return mock.patch.object(s.Counting, "masses", lambda *_: None) if build == NO_PERSONS else nullcontext()
+        return mock.patch.object(s.Weighting, "weights", lambda _, block, predictor: np.ones(len(block)))
+    if build == NO_PERSONS:
+        return mock.patch.object(s.Counting, "shares", lambda _, block: np.ones(len(block)))
+    return nullcontext()
 
 
 def lower_bound(scores, threshold):
@@ -172,11 +219,14 @@ def lower_bound(scores, threshold):
     return math.log(max((hits.low - DELTA) / false.high, 1))
 
 
-def audit(subject, neighbours, build, runs):
-    run = whole_fit if subject == WHOLE_FIT else partial(one_release, subject)
+def audit(noise, subject, neighbours, build, runs):
+    if subject == WHOLE_FIT:
+        run, worlds = whole_fit, Worlds(neighbours)
+    else:  # so that the unit alone decides which is picked
+        run, worlds = partial(one_release, MECHANISMS[subject]), Worlds(neighbours, twins=True)
     factor = 0.1 if build == QUIET else 1.0
     with built(build):
-        scores = np.array([[run(neighbours, factor, truth, seed) for seed in range(runs)] for truth in (0, 1)])
+        scores = np.array([[run(noise, worlds, factor, truth, seed) for seed in range(runs)] for truth in (0, 1)])
     choosing, testing = np.split(scores, [runs // 4], axis=1)
     ordered = np.sort(choosing, axis=None)
     between = np.quantile((ordered[1:] + ordered[:-1]) / 2, np.linspace(0.1, 0.9, 33), method="nearest")
@@ -185,21 +235,20 @@ def audit(subject, neighbours, build, runs):
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200, help="of the whole fit, in each world")
+    parser.add_argument("--runs", type=int, default=50, help="in each world, of the smallest audits")
     runs, (row, far_row, person) = parser.parse_args().runs, NEIGHBOURS
     plan = [
-        *((name, row, build, 10 * runs) for name in mechanisms(row)[0] for build in (SHIPPED, QUIET)),
-        (WHOLE_FIT, row, SHIPPED, runs),
-        (WHOLE_FIT, row, QUIET, 2 * runs),
-        (WHOLE_FIT, far_row, SHIPPED, runs // 2),
-        (WHOLE_FIT, far_row, UNCLIPPED, runs),
-        (WHOLE_FIT, person, SHIPPED, runs // 2),
-        (WHOLE_FIT, person, NO_PERSONS, runs // 2),
+        *(("coordinator", name, row, build, 40 * runs) for name in MECHANISMS for build in (SHIPPED, QUIET)),
+        *(("coordinator", WHOLE_FIT, row, build, 5 * runs) for build in (SHIPPED, QUIET)),
+        *(("coordinator", WHOLE_FIT, far_row, build, runs) for build in (SHIPPED, UNCLIPPED)),
+        *(("coordinator", WHOLE_FIT, person, build, runs) for build in (SHIPPED, NO_PERSONS)),
+        *(("sites", "Gaussian sum", row, build, 80 * runs) for build in (SHIPPED, QUIET)),
+        *(("sites", WHOLE_FIT, row, build, 5 * runs) for build in (SHIPPED, QUIET)),
     ]
     bounds = [audit(*case) for case in plan]
-    header = ["audited", "replaced", "build", "runs a world", f"lower bound on epsilon (claim: {EPSILON:g})"]
+    header = ["noise", "audited", "replaced", "build", "runs a world", f"lower bound on epsilon (claim: {EPSILON:g})"]
     print_table(header, [[*case, f"{bound:.2f}"] for case, bound in zip(plan, bounds, strict=True)])
-    if any((bound > EPSILON) == (case[2] == SHIPPED) for case, bound in zip(plan, bounds, strict=True)):
+    if any((bound > EPSILON) == (SHIPPED in case) for case, bound in zip(plan, bounds, strict=True)):
         raise SystemExit("The audit failed: it refuted the claim, or missed a broken build.")
 
 

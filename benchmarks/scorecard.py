@@ -30,6 +30,7 @@ HARD = {
     "50 districts": hard_inputs.districts,
     "100 uneven districts, 5,000 rows": partial(hard_inputs.districts, levels=100, rows=5000, even=False),
     "50 plain dummies": partial(hard_inputs.districts, declared=False),
+    "100 plain dummies": partial(hard_inputs.districts, levels=100, declared=False),
     "100 plain dummies, 5,000 rows": partial(hard_inputs.districts, levels=100, rows=5000, declared=False),
     "survey": hard_inputs.survey,
     "informative survey": partial(hard_inputs.survey, informative=True),

@@ -59,7 +59,6 @@ def test_many_districts_give_no_false_effect(rng, noise, declared):
     assert_near(screening(rng, noise, declared), 0, 0.1)
 
 
-@pytest.mark.xfail(strict=True, reason="part of the districts' effects is left, and the error does not allow for it")
 @pytest.mark.parametrize(
     ("declared", "rows", "gap"), [(True, 5000, 5), (False, 20_000, 1)], ids=["declared", "dummies"]
 )
@@ -138,27 +137,15 @@ def test_a_column_that_is_constant_within_sites_is_set_aside_and_disturbs_nothin
         assert_near(fit.conf_int().loc["dose"], 0.7, 0.04)
 
 
-NOT_ARRIVED = pytest.mark.xfail(strict=True, reason="the tiny site's effect stops short, by more than its error")
-MOVED_AVERAGE = pytest.mark.xfail(
-    strict=True, reason="a site of unknown effect moves the average, and no error says so"
-)
-
-
-@pytest.mark.parametrize(
-    ("noise", "inference"),
-    [
-        ("coordinator", None),
-        pytest.param("sites", None, marks=NOT_ARRIVED),
-        pytest.param("coordinator", "all", marks=MOVED_AVERAGE),
-    ],
-)
+@pytest.mark.parametrize(("noise", "inference"), [("coordinator", None), ("sites", None), ("coordinator", "all")])
 def test_a_sites_effect_is_within_its_error_or_is_no_number(rng, noise, inference):
     scores = []
     for seed in range(8):
         x, y, site, effects = clinics(rng)
         fit, _ = fitted(x[["dose"]], y, noise, site, site_effects=True, inference=inference, random_state=seed)
-        truth = pd.Series(effects) - pd.Series(site).map(effects).mean()
         found, errors = pd.Series(fit.site_effects_), pd.Series(fit.site_errors_)
+        estimated = pd.Series(site)[np.isin(site, found.dropna().index)]  # the average site is of these alone
+        truth = pd.Series(effects) - estimated.map(effects).mean()
         assert (errors.drop("island") < 0.25).all()
         assert np.isnan(found["island"]) == np.isinf(errors["island"])
         scores += list(((found - truth) / errors).dropna())
@@ -177,7 +164,6 @@ def test_a_rare_term_is_no_number_and_disturbs_nothing(rng, noise):
         assert_near(fit.conf_int().loc["age"], 1, 0.04)
 
 
-@pytest.mark.xfail(strict=True, reason="a withheld dummy is set aside by its share of the rows, however many those are")
 def test_a_strong_effect_of_hundreds_of_rows_is_not_set_aside_as_rare(rng):
     x = 1.0 * (rng.random((2 * ROWS, 10)) < np.geomspace(0.2, 0.015, 10))
     y = (100 + x @ np.geomspace(200, 5000, 10)) * rng.lognormal(size=len(x))
@@ -234,7 +220,6 @@ def test_a_pile_at_a_declared_bound_draws_a_warning(rng, noise, inference):
     assert "censored" not in said
 
 
-@pytest.mark.xfail(strict=True, reason="the warning speaks of a bound, and does not say which")
 def test_the_warning_of_a_pile_names_the_bound(rng):
     _, said = fitted(*top_coded(rng), "coordinator", quantile=0.85, schema=Schema({"response": {"bounds": [0, 75]}}))
     assert "75" in said

@@ -207,9 +207,9 @@ def test_sites_that_differ_in_cost_and_treatment_give_no_false_effect():
 def test_a_tiny_site_gets_no_effect_and_disturbs_nothing(seed):
     table = visits(9000, most_rows=1, seed=seed)
     table.loc[table.index[table["site"] == "north"][:2], "site"] = "tiny"
-    fit = PrivateQuantileRegressor(site_effects=True, random_state=seed).fit(
-        table[COLUMNS], table["cost"], table["site"]
-    )
+    fit = PrivateQuantileRegressor(site_effects=True, random_state=seed)
+    with pytest.warns(PrivacyWarning, match="'tiny' is too small"):
+        fit.fit(table[COLUMNS], table["cost"], table["site"])
     assert np.isnan(fit.site_effects_["tiny"])
     assert fit.site_effects_["south"] - fit.site_effects_["east"] == pytest.approx(15, abs=0.3)
     np.testing.assert_allclose(fit.coef_, [2, 1], atol=0.2)

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from dpqr_torch.protocol.describe.scales import Scales
 from dpqr_torch.protocol.fit.solver import Solver
 from dpqr_torch.protocol.fit.thresholding import Sparsity
@@ -33,8 +31,9 @@ class Run:
 
     @property
     def solver(self) -> Solver:
-        strays = self.scales.of(self.scales.with_strays, "strays") if self.study.gate.ledger.private else []
-        return Solver(self.sparsity, strays=float(np.max(strays, initial=0)))
+        if not self.study.gate.ledger.private:
+            return Solver(self.sparsity)
+        return Solver(self.sparsity, strays=float(self.scales.of(self.scales.with_strays, "strays").max(initial=0)))
 
     def open(self, stage: str) -> Budget:
         """Return a stage's budget. What it does not take stays for the later stages."""

@@ -19,6 +19,7 @@ from dpqr_torch.sites import listing
 from dpqr_torch.statistics.rows import Floats
 
 _RARE = 0.05  # the share of rows that carry a column, below which a term without an interval is not estimated at all
+_CLEAR = 4  # unless its coefficient is this many of the fit's own errors from zero
 
 
 def in_data_units(run: Run, assessed: Assessed, inferred: Inferred | None) -> Findings:
@@ -36,6 +37,9 @@ def in_data_units(run: Run, assessed: Assessed, inferred: Inferred | None) -> Fi
         if inferred:
             fitted = [target.of(intercept, own) for target in inferred.targets]
             intervals.append(_filled(inferred.intervals[place], fitted))
+    if sites and (small := np.flatnonzero(np.isinf([errors for _, errors in sites]).any(0)).tolist()):
+        names = listing([list(run.study.sites)[at] for at in small])
+        run.study.notes.append(f"Site {names} is too small to estimate, so the average site leaves it out.")
     return Findings(
         intercept=np.array(intercepts),
         slopes=np.array(slopes),
@@ -97,27 +101,31 @@ def _set_aside(run: Run, fits: list[Estimate], inferred: Inferred | None) -> dic
         aside[int(column)] = reasons.unusable(scales, np.array([column]))
     fitted = np.concatenate([fit.columns for fit in fits])
     aside = {column: reason for column, reason in aside.items() if column not in fitted}
-    return (_rare_and_withheld(run, inferred) if inferred else {}) | aside
+    return (_rare_and_withheld(run, fits, inferred) if inferred else {}) | aside
 
 
-def _rare_and_withheld(run: Run, inferred: Inferred) -> dict[int, str]:
-    """A rare column's own coefficient may be far off, if it got no interval where others did."""
-    given = np.isfinite([level.std_error for level in inferred.intervals]).any(0)
-    rare = {}
-    for target, has_interval in zip(inferred.targets, given, strict=True):
-        if given.any() and not has_interval and not target.contrast and not run.sparsity.mixed & set(target.slopes):
-            rare |= {j: reasons.RARE for j in target.slopes if j in run.scales and run.scales[j].carriers < _RARE}
-    return rare
+def _rare_and_withheld(run: Run, fits: list[Estimate], inferred: Inferred) -> dict[int, str]:
+    """A rare column's coefficient may be far off, if it alone got no interval and no fit shows it clearly."""
+    given = np.isfinite(np.min([level.std_error for level in inferred.intervals], axis=0))
+    if not given.any():
+        return {}
+    targets = [target for target, has_one in zip(inferred.targets, given, strict=True) if not has_one]
+    withheld = {column for target in targets if not target.contrast for column in target.slopes}
+    withheld -= run.sparsity.mixed | {term for curve in run.sparsity.curves for term in curve}
+    for fit, quantile in zip(fits, run.levels, strict=True):
+        clear = fit.predictor.coefficients**2 > _CLEAR**2 * np.diag(fit.covariance(quantile))
+        withheld -= set(fit.predictor.columns[clear[fit.intercepts :]].tolist())
+    return {column: reasons.RARE for column in withheld if column in run.scales and run.scales[column].carriers < _RARE}
 
 
 def _remarks(run: Run, fits: list[Estimate], aside: dict[int, str]) -> list[str]:
-    names, scales = run.plan.roster.columns, run.scales
+    names, scales = [run.plan.layout.whole_name(term) for term in run.plan.roster.columns], run.scales
     notes = [
-        f"About {scales[column].strays:.1%} of the values of {names[column]!r} lie far from the rest. If they stand for "
-        "missing values, declare them in the schema."
-        for column in scales.with_strays
+        f"About {share:.1%} of the values of {name!r} lie far from the rest. If they stand for missing values, "
+        "declare them in the schema."
+        for name, share in {names[column]: scales[column].strays for column in scales.with_strays}.items()
     ]
-    if gappy := [names[column] for column in scales.described if scales[column].present < 0.5]:
+    if gappy := sorted({names[column] for column in scales.described if scales[column].present < 0.5}):
         notes.append(
             f"Most values of {listing(gappy)} are missing, or are levels that the schema lacks. "
             "Run `dpqr check` at each site."

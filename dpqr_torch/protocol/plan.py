@@ -10,6 +10,7 @@ import numpy as np
 from dpqr_torch.protocol import schedule
 from dpqr_torch.protocol.describe.columns import LEAST_RESOLUTION
 from dpqr_torch.protocol.describe.scales import Scales
+from dpqr_torch.protocol.describe.summary import COMMON
 from dpqr_torch.protocol.fit.paper import Iterations, printed_cost
 from dpqr_torch.protocol.fit.pursuit import slope_level
 from dpqr_torch.protocol.inference import band, reasons
@@ -32,7 +33,7 @@ LEAST_POWER = 100
 
 _LEAST_POWER_FOR_INTERVALS = 200  # for each level; with less, no standard error can be measured
 _FEW_COLUMNS = 0.73  # times the root of the power: up to so many, a step in all columns costs less than selecting
-_CROWDED = 0.55
+_CROWDED = 0.55  # of the affordable columns: with more common ones, a sparse fit first takes out the strong effects
 _MOST_UNSELECTED = 64
 _MOST_INCOMPLETE = 0.5  # where more rows than this lack some column, selection keeps the others out of the way
 _MANY_LEVELS = 8  # from here on, a category's levels get an intercept each
@@ -87,7 +88,7 @@ def make_plan(study: Study, settings: Settings, roster: Roster, scales: Scales) 
     targets = request.columns if request and infers else everything[:0]
     wide = not adjusts_for_all and len(np.setdiff1d(targets, absorbed)) > max(affordable // 2, 4)
 
-    crowded = study.columns - len(absorbed) > _CROWDED * affordable
+    crowded = np.sum(scales.of(np.setdiff1d(everything, absorbed), "carriers") > COMMON) > _CROWDED * affordable
     if constant:
         selects, entering, described = False, everything[:0], everything[:0]
     elif (adjusts_for_all and not paper and not crowded) or _needs_no_selection(study, scales):
@@ -142,7 +143,7 @@ def _hopeless(study: Study, settings: Settings, roster: Roster, scales: Scales) 
     if study.resolution(1, len(levels)) < _LEAST_POWER_FOR_INTERVALS:
         return dict.fromkeys(levels, reasons.too_little(study))
     if len(scales.with_strays) and study.gate.ledger.private:
-        names = listing([roster.columns[column] for column in scales.with_strays])
+        names = listing(sorted({layout_of(settings.schema).whole_name(roster.columns[j]) for j in scales.with_strays}))
         return dict.fromkeys(levels, reasons.STRAY_ROWS.format(names))
     return {level: reasons.THIN_TAIL for level in levels if slope_level(study, level, len(levels)) != level}
 

@@ -13,7 +13,7 @@ class Quality:
         gain: The share of the constant's check loss that the fit would save on new rows.
         gain_error: Its standard error, from sampling and privacy noise.
         share_below: The share of responses at or below the fit, which should be near the level.
-        shrunk: The fit did not beat the constant, and was moved towards it.
+        shrunk: The fit did not clearly beat the constant, and was moved towards it.
     """
 
     gain: float

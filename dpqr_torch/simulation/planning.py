@@ -110,7 +110,7 @@ class Scenario:
             Outlook(
                 float(np.linalg.norm(slopes * units - truth) / np.linalg.norm(truth)),
                 float(np.mean(slopes[truth != 0] != 0)),
-                np.count_nonzero(slopes[truth == 0]),
+                int(np.count_nonzero(slopes[truth == 0])),
                 _width(result.intervals[level], true) if result.intervals else math.inf,
                 bool(result.warnings),
                 int(np.isfinite(result.intervals[level].std_error).sum()) if result.intervals else 0,

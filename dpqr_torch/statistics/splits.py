@@ -26,7 +26,7 @@ _THIRDS = np.array([0, 0, 1, 1, 1, 2, 2, 2])  # the third of its octave, by the 
 _ZERO, _MISSING = 2 * _SIZES, 2 * _SIZES + 1
 FOLDED_CELLS = 2 * _SIZES + 2
 _NEITHER = 2  # the layer of a row that has no residual
-_TILE_COLUMNS, _TILE_ROWS = 32, 2048  # so that the counts and the cells stay in a processor's cache
+_TILE_COLUMNS, _TILE_CELLS = 32, 2**16  # so that a tile stays in a processor's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,15 +145,10 @@ class _Cells(ABC):
 
     def __init__(self, block: Block) -> None:
         self._origin = np.zeros(block.x.shape[1])
-        if isinstance(block.x, np.ndarray) and abs(block.x.strides[0]) < abs(block.x.strides[1]):
-            self._cells = np.empty(block.x.shape, np.uint8, "F")
-            for left in range(0, len(self._origin), 4):
-                self._cells[:, left : left + 4] = self.cell_of(block.x[:, left : left + 4].T).T
-        else:
-            self._cells, start = np.empty(block.x.shape, np.uint8), 0
-            for piece in block.pieces(len(self._origin)):
-                self._cells[start : start + len(piece)] = self.cell_of(to_numpy(piece.raw(), None))
-                start += len(piece)
+        self._cells, start = np.empty(block.x.shape, np.uint8), 0
+        for piece in block.pieces(len(self._origin)):
+            self._cells[start : start + len(piece)] = self.cell_of(to_numpy(piece.raw(), None))
+            start += len(piece)
         self._layers = np.full(len(block), _NEITHER)
         self._counts = np.zeros((3, len(self._origin), self.size))
 
@@ -170,7 +165,7 @@ class _Cells(ABC):
             self._origin, self._layers[:], self._counts[:] = origin, _NEITHER, 0
 
     def recount(self, layers: Indices) -> Floats:
-        """Return both layers' plain counts, by moving the rows that have changed layer. Whole numbers make that exact."""
+        """Return both layers' plain counts, by moving the rows that changed layer. Whole numbers make that exact."""
         for old, new in itertools.permutations(range(3), 2):
             if len(rows := np.flatnonzero((self._layers == old) & (layers == new))):
                 moved = self.count(rows)
@@ -181,15 +176,14 @@ class _Cells(ABC):
 
     def count(self, rows: Indices, masses: Floats | None = None) -> Floats:
         """Return each column's histogram of these rows."""
-        counts = np.zeros(self._counts.shape[1:])
-        for left in range(0, len(counts), _TILE_COLUMNS):
-            tile, cells = counts[left : left + _TILE_COLUMNS], self._cells[:, left : left + _TILE_COLUMNS]
-            offsets = (np.arange(len(tile)) * self.size).astype(np.uint16)
-            for top in range(0, len(rows), _TILE_ROWS):
-                part = rows[top : top + _TILE_ROWS]
-                weights = None if masses is None else np.repeat(masses[part], len(tile))
-                tile += np.bincount((cells[part] + offsets).ravel(), weights, tile.size).reshape(tile.shape)
-        return counts
+        columns = self._cells.shape[1]
+        counts, tile = np.zeros(columns * self.size), _TILE_CELLS // columns + 1
+        offsets = (np.arange(columns) * self.size).astype(np.min_scalar_type(len(counts)))
+        for top in range(0, len(rows), tile):
+            part = rows[top : top + tile]
+            weights = 1.0 if masses is None else np.repeat(masses[part], columns)
+            np.add.at(counts, (self._cells[part] + offsets).ravel(), weights)
+        return counts.reshape(columns, self.size)
 
 
 class _Folded(_Cells):
@@ -203,4 +197,18 @@ class _Sides(_Cells):
     size = 3
 
     def cell_of(self, values: NDArray[Any]) -> NDArray[Any]:
-        return np.where(np.isfinite(values), values > 0, np.uint8(2))
+        cells = (values > 0).view(np.uint8)
+        if not np.isfinite(values.sum()):
+            cells[~np.isfinite(values)] = 2
+        return cells
+
+    def count(self, rows: Indices, masses: Floats | None = None) -> Floats:
+        """Plain counts of three cells follow from two sums."""
+        if masses is not None:
+            return super().count(rows, masses)
+        above, missing = np.zeros((2, self._cells.shape[1]))
+        for top in range(0, len(rows), 255):  # so that a sum fits in a byte
+            cells = self._cells[rows[top : top + 255]]
+            above += (cells & 1).sum(0, np.uint8)
+            missing += (cells >> 1).sum(0, np.uint8)
+        return np.c_[len(rows) - above - missing, above, missing]

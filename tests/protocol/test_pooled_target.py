@@ -110,5 +110,7 @@ def test_a_scale_that_is_far_too_large_gives_no_interval_around_zero():
     rng = np.random.default_rng(0)
     x, schema = rng.normal(size=(ROWS, 40)), Schema({"columns": {"x0": {"centre": 0, "scale": 5000}}})
     y = x[:, 0] + x[:, 1] + rng.normal(size=ROWS)
-    z = [z_scores(fitted(x, y, seed, schema=schema, inference=["x0", "x1"]), [1, 1]) for seed in range(6)]
-    assert abs(np.array(z)).max() < 3.5
+    for seed in range(6):
+        fit = fitted(x, y, seed, schema=schema, inference=["x0", "x1"])
+        assert "declared scale is far too large" in fit.set_aside_["x0"]
+        assert abs(z_scores(fit, [1, 1])[1]) < 3.5

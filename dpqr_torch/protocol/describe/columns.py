@@ -30,7 +30,9 @@ _ZOOM_TAIL = 2.0 ** np.r_[1.5:5:0.5, 5:10]
 _WANTED = 200  # the resolution that shows a tail of 1% of the rows
 _WANTED_FOR_RARE = 600, 15  # and that for a dummy set in 0.7%, with so much more for each further one
 _CLEAR = 6  # noise deviations below which a column's other values are counted again without its zeros
+_BETWEEN_THEM = 1.5  # noise deviations of ones, on average. With fewer, they may be amounts, for which 1 is no scale.
 _FOUND = 0.85  # of a column's mass, that a zoom must show
+_WIDER = 3  # times the scale before: a zoom that finds more has merged cells far wider than the column
 
 
 def describe(study: Study, scales: Scales, columns: Indices, budget: Budget, rounds: int) -> Rounds[None]:
@@ -106,7 +108,7 @@ def _count_rare(study: Study, scales: Scales, columns: Indices, budget: Budget) 
         scales[column] = replace(summarise(_OCTAVES, counts, 0, released.sd), present=scales[column].present, looks=1)
     unseen = scales.of(columns, "zeros") == 1
     ones = released.value[unseen][:, _OCTAVES.at(1)].ravel()
-    if ones.sum() > 3 * released.sd * math.sqrt(len(ones)):
+    if len(ones) and ones.mean() > released.sd * max(_BETWEEN_THEM, 3 / math.sqrt(len(ones))):
         for column, count, mass in zip(columns[unseen].tolist(), ones, masses[unseen], strict=True):
             scales[column] = replace(
                 _dummy((count + ones.mean()) / 2, released.sd, mass), present=scales[column].present
@@ -143,14 +145,9 @@ def zoomed(before: Summary, edges: Floats, counts: Noisy) -> Summary:
             break
         cells, sums = Cells(edges[starts[1:] - 1]), np.add.reduceat(counts.value, starts)
         found = summarise(cells, sums, 0, counts.sd * math.sqrt(merged))
-        if found.mass > _FOUND * before.mass:
-            kept = {
-                "magnitude": 0.0,
-                "present": before.present,
-                "zeros": before.zeros,
-                "strays": max(before.strays, found.strays),
-            }
-            return replace(found.moved(before.centre, before.scale), **kept)
+        if found.mass > _FOUND * before.mass and not found.scale > _WIDER:
+            found, strays = found.moved(before.centre, before.scale), max(before.strays, found.strays)
+            return replace(found, magnitude=0.0, present=before.present, zeros=before.zeros, strays=strays)
     return replace(before, coarse=False, in_one_cell=False)
 
 

@@ -14,6 +14,8 @@ from dpqr_torch.statistics.rows import RESPONSE, Floats, Indices
 LEAST_PRESENT = 0.1
 """A column that fewer rows have than this is left out, because a fit uses complete rows alone."""
 
+_UNKNOWN = Summary()
+
 
 class Scales(dict[int, Summary]):
     """A summary for each column that has been looked at or declared, by its position.
@@ -30,6 +32,7 @@ class Scales(dict[int, Summary]):
             if not math.isnan(term.scale):
                 self[position] = Summary(term.centre, term.scale)
         self.indicators = {position: term.sources for position, term in enumerate(terms) if term.indicator}
+        self._products = {position for position, term in enumerate(terms) if len(term.sources) > 1}
 
     @property
     def response(self) -> Summary:
@@ -37,10 +40,10 @@ class Scales(dict[int, Summary]):
 
     def of(self, columns: Indices, field: str) -> Floats:
         """Return one field of these columns' summaries."""
-        return np.array([getattr(self.get(column, Summary()), field) for column in columns.tolist()], float)
+        return np.array([getattr(self.get(column, _UNKNOWN), field) for column in columns.tolist()], float)
 
     def undescribed(self, columns: Indices) -> Indices:
-        return columns[~np.isin(columns, list(self))]
+        return columns[[column not in self for column in columns.tolist()]]
 
     def usable(self, columns: Indices) -> Indices:
         """Return those that have a scale, and that would leave a fit some complete rows."""
@@ -55,5 +58,12 @@ class Scales(dict[int, Summary]):
         return np.array(sorted(column for column in self if column >= 0), np.intp)
 
     @property
+    def counted(self) -> Indices:
+        """The columns whose summary comes from a histogram."""
+        return np.array(sorted(column for column, own in self.items() if column >= 0 and own.mass), np.intp)
+
+    @property
     def with_strays(self) -> Indices:
-        return self.described[self.of(self.described, "strays") > 0]
+        """The columns with a cluster of far values. In an interaction, such a cluster is only a rare level."""
+        columns = {column for column, own in self.items() if column >= 0 and own.strays}
+        return np.array(sorted(columns - self._products), np.intp)

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from dpqr_torch.statistics.rows import Flags, Floats
+
+COMMON = 0.1
+"""The share of the rows that must carry a column for selection to see a moderate effect of it."""
 
 _SURE = 5.2  # noise deviations at which a run of cells counts: one empty histogram in 30,000 has such a run
 _EXPECTED = 3.0  # and at which the cell of 1 does, or that of missing values
 _BESIDE = 1.5  # and at which a cell joins a run
 _STRAY_DISTANCE, _MOST_STRAYS = 15, 0.1  # a small cluster so many deviations from the other rows is a code
 _COARSE = 0.3  # the variance within cells, over that between them, from which a column is counted again
+_CROWDED = 0.7  # or the share in one cell, since a little noise in a far cell can feign the variance between them
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,11 @@ class Summary:
         """The share of the rows that differ from the commonest value, and so carry all of the variance."""
         return max(min(1 - self.zeros, self.zeros) if self.values == 2 else 1 - self.zeros, 1e-6)
 
+    @property
+    def settled(self) -> bool:
+        """Whether the scale is near enough for a Newton step, though a closer look may still follow."""
+        return not self.magnitude and (not self.in_one_cell or self.looks > 1)
+
     def moved(self, origin: float, unit: float) -> Summary:
         """Return the summary of origin + unit times this column."""
         low, middle, high = (origin + unit * value for value in self.range)
@@ -82,19 +92,19 @@ class Cells:
 
     edges: Floats
 
-    @property
+    @cached_property
     def low(self) -> Floats:
         return np.r_[2 * self.edges[0], self.edges]
 
-    @property
+    @cached_property
     def high(self) -> Floats:
         return np.r_[self.edges, 2 * self.edges[-1]]
 
-    @property
+    @cached_property
     def points(self) -> Flags:
         return self.high == np.nextafter(self.low, np.inf)
 
-    @property
+    @cached_property
     def middles(self) -> Floats:
         """Most of a cell's rows lie nearer its inner edge, so this is the geometric mean where there is one."""
         product = self.low * self.high
@@ -116,19 +126,19 @@ def summarise(cells: Cells, counts: Floats, missing: float, sd: float) -> Summar
     centre, between, within, fourth = _moments(cells, shares)
     seen = int(np.count_nonzero(shares))
     return Summary(
-        centre,
-        math.sqrt(between + within) or math.nan,
-        _quantiles(cells, shares),
-        max(fourth / (between + within) ** 2, 1) if between else 3.0,
-        min(seen, 3) if cells.points[shares > 0].all() else 3,
-        total,
-        total / (total + missing),
-        masses[cells.at(0)].sum() / total,
-        masses[strays].sum() / total,
-        within > _COARSE * between,
-        within > between / _COARSE,
-        _magnitude(cells, shares),
-        sd / total,
+        centre=centre,
+        scale=math.sqrt(between + within) or math.nan,
+        range=_quantiles(cells, shares),
+        kurtosis=max(fourth / (between + within) ** 2, 1) if between else 3.0,
+        values=min(seen, 3) if cells.points[shares > 0].all() else 3,
+        mass=total,
+        present=total / (total + missing),
+        zeros=masses[cells.at(0)].sum() / total,
+        strays=masses[strays].sum() / total,
+        coarse=within > _COARSE * between or shares[~cells.points].max() > _CROWDED,
+        in_one_cell=within > between / _COARSE,
+        magnitude=_magnitude(cells, shares),
+        noise=sd / total,
     )
 
 
@@ -173,8 +183,9 @@ def _magnitude(cells: Cells, shares: Floats) -> float:
 def _moments(cells: Cells, shares: Floats) -> tuple[float, float, float, float]:
     """Return the mean, the variances between and within cells, and the fourth moment."""
     middles = np.where(cells.points, cells.low, cells.middles)
-    centre, widths = shares @ middles, np.where(cells.points, 0, cells.high - cells.low)
-    return centre, shares @ (middles - centre) ** 2, shares @ widths**2 / 12, shares @ (middles - centre) ** 4
+    centre, widths = float(shares @ middles), np.where(cells.points, 0, cells.high - cells.low)
+    between, fourth = (float(shares @ (middles - centre) ** power) for power in (2, 4))
+    return centre, between, float(shares @ widths**2) / 12, fourth
 
 
 def _quantiles(cells: Cells, shares: Floats) -> tuple[float, float, float]:

@@ -6,13 +6,19 @@ import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
+import numpy as np
+
+from dpqr_torch.protocol.fit.estimate import Estimate
+from dpqr_torch.protocol.fit.moments import quadratic
 from dpqr_torch.protocol.fit.residuals import widest_window
 from dpqr_torch.protocol.study import Study
 from dpqr_torch.statistics import Window
+from dpqr_torch.statistics.rows import Floats
 
 _WANTED_NOISE = 0.05  # on a whitened entry; the window and the cap widen or narrow to give this
 _WIDEST = 0.8  # of the widest window for a density, since a standard error feels the window's bias
 _USEFUL_NOISE = 0.4  # on a row of the whitened Hessian: with more, the Gram matrix is the better guess
+_MOST_WIDENING = 3  # of a rare dummy's window, which then understates a normal density by a fifth
 _FEWEST_ROWS = 40  # that carry any direction's curvature, which widens the windows of a rare dummy's rows
 
 
@@ -29,6 +35,17 @@ class Bandwidth:
     window: Window
     expected: float
     chance: float
+
+    def shrinkage(self, fit: Estimate, coordinates: Floats) -> Floats:
+        """Return a factor for each row of `coordinates` that keeps a rare dummy's rows in a narrow window.
+
+        A wide one understates their curvature, and whitening by that would widen it again in the next release.
+        Rows with wide residuals may have wider ones, but only by a root, so that a wrong flatness mends itself.
+        """
+        squares = coordinates[:, fit.intercepts :] ** 2 * fit.two_valued / fit.carriers[fit.intercepts :]
+        flatness = quadratic(coordinates, fit.gram.matrix) / quadratic(coordinates, fit.curvature.matrix)
+        most = _MOST_WIDENING * np.sqrt(np.maximum(flatness, 1)) * self.window.cap
+        return 1 / np.sqrt(np.maximum(squares.max(1, initial=0) / most, 1))
 
 
 def bandwidth(

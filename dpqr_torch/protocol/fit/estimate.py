@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from dpqr_torch.protocol.describe.scales import Scales
-from dpqr_torch.protocol.describe.summary import Summary
+from dpqr_torch.protocol.describe.summary import COMMON, Summary
 from dpqr_torch.protocol.fit.moments import Moments
 from dpqr_torch.protocol.study import Study
 from dpqr_torch.statistics import Intercepts, Predictor, Weighting, Whitened
@@ -22,7 +22,7 @@ NORMAL_PEAK = 0.4
 ALIASED = 30
 """The variance inflation from which an unresolved column is taken for a mix of the others."""
 
-_NO_VARIANCE = 0.25  # of a standardised column
+_NO_VARIANCE = 0.25  # of a column that was standardised by a declared scale, which no histogram has confirmed
 _PRIOR_SPREAD = 2.0  # how far a new coefficient may lie from its start, in deviations of the residuals
 _PASSED_OVER = 0.1  # and how far, if selection has looked at its column and found nothing
 _UNEVEN = 0.04  # the sum of squares along a row of the whitened Hessian, off the Gram matrix
@@ -119,15 +119,15 @@ class Estimate:
     @property
     def suspects(self) -> Flags:
         """And whether it is that, or unresolved and with far less variance than its scale promised."""
-        hollow = np.diag(self.gram.matrix)[self.intercepts :] < _NO_VARIANCE
+        least = [1 / ALIASED if each.mass else _NO_VARIANCE for each in self.summaries]
+        hollow = np.diag(self.gram.matrix)[self.intercepts :] < least
         return self.mixed | (np.isin(self.predictor.columns, self.unresolved) & hollow)
 
     @property
     def prior(self) -> Floats:
-        """The variance of each coefficient about its start, before any step. A rare column's rows move as far as others."""
-        return (_PRIOR_SPREAD * self.spread) ** 2 * np.r_[
-            np.ones(self.intercepts), np.minimum(2 * self.carriers[self.intercepts :], 1)
-        ]
+        """Each coefficient's variance about its start. A rare column's rows may move as far as any others."""
+        slopes = np.minimum(2 * self.carriers[self.intercepts :], 1)
+        return (_PRIOR_SPREAD * self.spread) ** 2 * np.r_[np.ones(self.intercepts), slopes]
 
     @property
     def spread(self) -> float:
@@ -143,7 +143,12 @@ class Estimate:
     def imbalance(self) -> float:
         """How far the share of rows below the fit is expected to be from its level."""
         means = self.gram.matrix @ self.constant
-        return self.density * math.sqrt(max(means @ self.error @ means, 0))
+        return self.density * math.sqrt(max(float(means @ self.error @ means), 0))
+
+    def covariance(self, quantile: float) -> Floats:
+        """Return the coefficients' covariance from noise, unfinished steps, and the sampling of independent rows."""
+        inverse, variance = self.curvature.inverse, quantile * (1 - quantile) / (self.mass * self.density**2)
+        return self.error + variance * inverse @ self.gram.matrix @ inverse
 
     def length(self, change: Floats) -> float:
         """Return the root mean square of what a change in the coefficients does to the fit."""
@@ -164,13 +169,14 @@ class Estimate:
     def weighting(self, radius: float, for_matrix: bool = False) -> Weighting:
         """Whiten by the Gram matrix, and clip the columns at `radius` typical lengths."""
         emphasis = self.emphasis(radius, for_matrix)
-        fixed, typical = np.sum(emphasis[: self.intercepts] ** 2) - 1, np.sum(emphasis[self.intercepts :] ** 2) + 1
+        fixed = float(np.sum(emphasis[: self.intercepts] ** 2)) - 1  # the squared length that all rows have alike
+        typical = float(np.sum(emphasis[self.intercepts :] ** 2)) + 1
         length = math.sqrt(fixed + radius**2 * typical)
         return Weighting(Whitened(emphasis[:, None] * self.gram.whitener), length, fixed + _CAP * radius**2 * typical)
 
     def mean_weight(self, weighting: Weighting) -> float:
         """Return the mean weight of rows with this Gram matrix, if their squared lengths follow a gamma law."""
-        squares = np.sum((weighting.along.matrix @ self.gram.factor) ** 2, axis=0)
+        squares = np.sum((matrix_of(weighting) @ self.gram.factor) ** 2, axis=0)
         fixed, typical = squares[: self.intercepts].sum(), squares[self.intercepts :].sum()
         shape = (self.size - self.intercepts) / 4 + 0.25
         squared = fixed + typical * gammaincinv(shape, (np.arange(20) + 0.5) / 20) / shape
@@ -188,7 +194,7 @@ class Estimate:
         change = hessian.inverse @ self.curvature.matrix
         error = change @ self.error @ change.T
         most = np.maximum(np.diag(self.error), self.prior)
-        shrink = np.sqrt(np.minimum(most / np.diag(error), 1))
+        shrink = np.sqrt(most / np.maximum(np.diag(error), most))
         return replace(self, hessian=hessian, error=error * np.outer(shrink, shrink))
 
     def moved(self, change: Floats) -> Estimate:
@@ -218,10 +224,11 @@ class Estimate:
             mass=max(self.mass * float(scales.of(extra, "present").min()), 1.0),
             unchecked=None if self.unchecked is None else np.r_[self.unchecked, zeros],
         )
-        if passed_over:
-            error = np.pad(self.error, (0, len(extra))) + (_PASSED_OVER * self.spread) ** 2 * np.eye(wider.size)
-            return replace(wider, error=error)
-        return replace(wider, error=np.diag(wider.prior))
+        if not passed_over:
+            return replace(wider, error=np.diag(wider.prior))
+        unseen = (wider.carriers < COMMON) & (np.arange(wider.size) >= self.size)
+        doubts = np.where(unseen, wider.prior, (_PASSED_OVER * self.spread) ** 2)
+        return replace(wider, error=np.pad(self.error, (0, len(extra))) + np.diag(doubts))
 
     def narrowed(self, kept: Indices) -> Estimate:
         """Keep the coefficients at these positions, and let them make up for the others as far as they can."""
@@ -281,3 +288,9 @@ class Estimate:
             error=error,
             unchecked=None,
         )
+
+
+def matrix_of(weighting: Weighting) -> Floats:
+    """Return the matrix that takes a row's design to the coordinates of a whitened weighting."""
+    assert isinstance(weighting.along, Whitened)
+    return weighting.along.matrix

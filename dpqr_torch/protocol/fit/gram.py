@@ -1,4 +1,4 @@
-"""Measuring the Gram matrix in passes, each whitened by the one before, and finding the columns it cannot tell apart."""
+"""Measuring the Gram matrix in passes, each whitened by the last, and finding the columns it cannot tell apart."""
 
 from __future__ import annotations
 
@@ -30,7 +30,8 @@ class GramPass:
     @classmethod
     def of(cls, study: Study, fit: Estimate, radius: float, share: float) -> GramPass:
         weighting, emphasis = fit.weighting(radius, for_matrix=True), fit.emphasis(radius, for_matrix=True)
-        noise, typical = _ROW_NOISE_FOR_ALIASES if fit.suspects.any() else _ROW_NOISE, emphasis @ emphasis
+        noise = _ROW_NOISE_FOR_ALIASES if fit.suspects.any() else _ROW_NOISE
+        typical = float(emphasis @ emphasis)
         cap = typical * max(_LEAST_CAP, noise * study.resolution(share) / typical**1.5)
         weighting = replace(weighting, cap=min(cap, weighting.cap))
         return cls(weighting, emphasis, Sum(Gram(fit.predictor, weighting), share, "Gram matrix"))

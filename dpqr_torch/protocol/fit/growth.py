@@ -1,4 +1,4 @@
-"""Growing a sparse support in stages: select columns, describe them, take a Newton step, and threshold."""
+"""Growing a sparse support in stages: select columns, describe them, take Newton steps, and threshold."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from dpqr_torch.privacy.asks import Largest
 from dpqr_torch.protocol import schedule
-from dpqr_torch.protocol.describe.columns import closer_look, first_look
+from dpqr_torch.protocol.describe.columns import LEAST_RESOLUTION, closer_look, first_look
 from dpqr_torch.protocol.describe.scales import Scales
 from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.fit.newton import Step, clipping_radius, newton_step
@@ -20,9 +20,9 @@ from dpqr_torch.statistics import FullestCells, SplitCounts
 from dpqr_torch.statistics.predictor import score_bound
 from dpqr_torch.statistics.rows import Indices
 
-_STAGE_ROUNDS = 4
-_DESCRIBABLE = 40
-_RESOLUTION_OF_A_PICK = 26  # a stage makes as many picks as it can give this
+_STAGE_ROUNDS = 3  # pick, describe and step. A second step follows if there is time.
+_RESOLUTION_OF_A_PICK = 26  # at the median. A stage makes as many picks as it can give this.
+_SPARE_PICKS = 3  # beyond a stage's part of max_nonzero, since some picks are neighbours or noise
 _STRICTNESS = 0.5  # a column that is dropped by mistake costs a pick, so few are
 _FULL = 0.5  # a column with this share of its rows in one cell, or missing, is described before it is picked
 _SCREENED = 4  # columns at first, and four times as many after each look that finds only full ones
@@ -30,7 +30,7 @@ _SCREENED = 4  # columns at first, and four times as many after each look that f
 
 @dataclass
 class Growth:
-    """A stage takes three rounds. Columns that need a closer look get it meanwhile, and enter a later stage.
+    """Columns that need a closer look get it beside the stages, and enter a later one.
 
     Attributes:
         waiting: The picks that have not entered yet.
@@ -44,76 +44,82 @@ class Growth:
     screened: int = _SCREENED
 
     def run(self, fit: Estimate, quantile: float, budget: Budget, last_round: int) -> Rounds[Estimate]:
-        """Run stages until two in a row find nothing, or the rounds run out. What they do not spend stays in the budget."""
-        misses, stages = 0, 2
+        """Run stages until two in a row find nothing, or the rounds run out. What they leave stays in the budget."""
+        misses, stages, promising = 0, 2, self.study.columns
         while misses < 2 and stages > 1 and len(fit.columns) < self.study.columns:
             rounds = last_round - self.study.gate.round
-            if rounds < _STAGE_ROUNDS - 1:
+            if rounds < _STAGE_ROUNDS:
                 break
-            stages = (rounds + 2) // _STAGE_ROUNDS
+            stages = max((rounds - 1) // _STAGE_ROUNDS, 1)
             stage = Budget(budget.part(1 / stages))
-            fit, found = yield from self._stage(fit, quantile, stage, self.sparsity.most / stages + 3, last_round)
+            most = min(int(self.sparsity.most / stages) + _SPARE_PICKS, promising)
+            count = self._affordable_picks(fit, quantile, stage, most)
+            fit, found = yield from self._stage(fit, quantile, stage, count, last_round)
             misses = 0 if found else misses + 1
-        return fit
+            if 2 * found < count:  # the strong columns are in, and a faint one shows only if few picks share the budget
+                promising = found + 1
+        return self._admit(fit)[0]
+
+    def _affordable_picks(self, fit: Estimate, quantile: float, stage: Budget, most: int) -> int:
+        """Return how many columns the stage can both pick and describe."""
+        study = replace(self.study, mass=fit.mass)
+        picking = study.resolution(schedule.PICKING * stage.left) / (2 * score_bound(quantile))
+        describing = study.resolution(
+            schedule.FIRST_LOOK * schedule.DESCRIBING_PICKS * (1 - schedule.PICKING) * stage.left
+        )
+        return max(int(min(most, picking / _RESOLUTION_OF_A_PICK, (describing / LEAST_RESOLUTION) ** 2)), 1)
 
     def _stage(
-        self, fit: Estimate, quantile: float, stage: Budget, most_picks: float, last_round: int
-    ) -> Rounds[tuple[Estimate, bool]]:
-        """Return the fit after a step with the new picks, and whether any of them is clear of noise."""
+        self, fit: Estimate, quantile: float, stage: Budget, count: int, last_round: int
+    ) -> Rounds[tuple[Estimate, int]]:
+        """Return the fit with the new picks, and how many of them are clear of noise."""
         study, scales = replace(self.study, mass=fit.mass), self.scales
-        (picks, full), _ = yield from together(self._pick(fit, quantile, most_picks, stage), self._look_closer(stage))
-        self.waiting = np.r_[self.waiting, np.setdiff1d(np.r_[picks, full[:_SCREENED]], self.waiting)]
+        (picks, full), _ = yield from together(self._pick(fit, quantile, count, stage), self._look_closer(stage))
+        self.waiting = np.union1d(self.waiting, np.r_[picks, full[:_SCREENED]])
 
         describing = stage.at_most(schedule.DESCRIBING_PICKS)
         yield from together(first_look(study, scales, np.union1d(picks, full), describing), self._look_closer(stage))
 
-        ready = scales.usable(np.setdiff1d(self.waiting, fit.columns))
-        ready = ready[
-            ((scales.of(ready, "in_one_cell") == 0) | (scales.of(ready, "looks") > 1))
-            & (scales.of(ready, "magnitude") == 0)
-        ]
-        self.waiting = np.setdiff1d(self.waiting, ready)
-        fit = fit.widened(scales, ready)
+        fit, ready = self._admit(fit)
         steps = 2 if len(ready) and last_round - study.gate.round > 1 else 1
         for left in range(steps, 0, -1):
             _, fit = yield from together(self._look_closer(stage), self._step(fit, quantile, stage, 1 / left))
-        fit = threshold(fit, quantile, self.sparsity, _STRICTNESS)
-        blocks = [
-            block for block in self.sparsity.blocks(fit.predictor.columns) if fit.predictor.columns[block[0]] in ready
-        ]
-        return fit, bool(blocks) and strengths(fit, quantile, self.sparsity, blocks).max() >= 1
 
-    def _pick(self, fit: Estimate, quantile: float, most: float, stage: Budget) -> Rounds[tuple[Indices, Indices]]:
+        fit = threshold(fit, quantile, self.sparsity, _STRICTNESS)
+        columns = fit.predictor.columns
+        new = [block for block in self.sparsity.blocks(columns) if columns[block[0]] in ready]
+        return fit, int(np.sum(strengths(fit, quantile, self.sparsity, new) >= 1)) if new else 0
+
+    def _admit(self, fit: Estimate) -> tuple[Estimate, Indices]:
+        """Add the waiting columns whose scale is now known, and return them too."""
+        ready = self.scales.usable(np.setdiff1d(self.waiting, fit.columns))
+        ready = ready[self.scales.of(ready, "settled") > 0]
+        self.waiting = np.setdiff1d(self.waiting, ready)
+        return fit.widened(self.scales, ready), ready
+
+    def _pick(self, fit: Estimate, quantile: float, count: int, stage: Budget) -> Rounds[tuple[Indices, Indices]]:
+        """Return the picks, and the columns that screening found too full to be picked yet."""
         study, scales = replace(self.study, mass=fit.mass), self.scales
         among, counts = np.setdiff1d(np.arange(study.columns), fit.columns), split_counts(study, scales, fit.predictor)
         unknown = scales.undescribed(among)
         screened, self.screened = min(self.screened, len(unknown)), 0
-        screening = _full_columns(study, counts, unknown, screened, stage) if screened else nothing(among[:0])
-        share = stage.part(schedule.PICKING)
-        count = int(np.clip(study.resolution(share) * 0.5 / score_bound(quantile) / _RESOLUTION_OF_A_PICK, 1, most))
-        count = max(
-            min(
-                count,
-                int(
-                    (study.resolution(schedule.FIRST_LOOK * schedule.DESCRIBING_PICKS * stage.left) / _DESCRIBABLE) ** 2
-                ),
-            ),
-            1,
-        )
         search = Search(fit.predictor, among, quantile, fit.imbalance, f"select columns at quantile {quantile:g}")
-        picks, full = yield from together(select(study, scales, search, count, share, counts), screening)
-        if screened and len(full) == screened:
-            self.screened = 4 * screened
+        picks, full = yield from together(
+            select(study, scales, search, count, stage.part(schedule.PICKING), counts),
+            _full_columns(study, counts, unknown, screened, stage) if screened else nothing(among[:0]),
+        )
+        if len(full) == screened:
+            self.screened = _SCREENED * screened
         return self.sparsity.with_curves(picks.columns), full
 
     def _look_closer(self, stage: Budget) -> Rounds[None]:
-        return closer_look(self.study, self.scales, self.scales.described, stage.at_most(schedule.CLOSER_LOOK))
+        return closer_look(self.study, self.scales, self.scales.counted, stage.at_most(schedule.CLOSER_LOOK))
 
-    def _step(self, fit: Estimate, quantile: float, budget: Budget, part: float) -> Rounds[Estimate]:
-        stage = Budget(budget.part(part))
-        radius = clipping_radius(replace(self.study, mass=fit.mass), fit.size, quantile, stage.left)
-        for_gram = stage.part(schedule.STAGE_GRAM)
-        return (yield from newton_step(self.study, fit, quantile, Step(radius, stage.rest(), for_gram)))
+    def _step(self, fit: Estimate, quantile: float, stage: Budget, part: float) -> Rounds[Estimate]:
+        budget = Budget(stage.part(part))
+        radius = clipping_radius(replace(self.study, mass=fit.mass), fit.size, quantile, budget.left)
+        for_gram = budget.part(schedule.STAGE_GRAM)
+        return (yield from newton_step(self.study, fit, quantile, Step(radius, budget.rest(), for_gram)))
 
 
 def _full_columns(study: Study, counts: SplitCounts, among: Indices, count: int, stage: Budget) -> Rounds[Indices]:
@@ -122,7 +128,6 @@ def _full_columns(study: Study, counts: SplitCounts, among: Indices, count: int,
     share = study.share_for(wanted, count, most=schedule.SCREENING * stage.left)
     if study.resolution(share, count) < wanted / 2:
         return among[:0]
-    (picked,) = yield [
-        Largest(FullestCells(counts, among), count, stage.take(share), "columns that need a closer look")
-    ]
+    fullest = FullestCells(counts, among)
+    (picked,) = yield [Largest(fullest, count, stage.take(share), "columns that need a closer look")]
     return among[picked.at[picked.value > _FULL * study.mass + picked.sd]]

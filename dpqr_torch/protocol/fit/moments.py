@@ -13,7 +13,7 @@ import numpy as np
 
 from dpqr_torch.privacy.asks import Noisy
 from dpqr_torch.statistics.base import unpacked
-from dpqr_torch.statistics.rows import Floats, Indices
+from dpqr_torch.statistics.rows import Flags, Floats, Indices
 
 # What is expected of a whitened matrix before it is released.
 _SCALE_DOUBT, _CENTRE_DOUBT = 0.3, 0.15  # the deviations of a described column's variance and mean
@@ -108,36 +108,55 @@ class Moments:
 def pool(measured: Floats, noise: Floats, prior: Floats) -> tuple[Floats, Floats]:
     """Weigh a measured matrix against a multiple of the identity, given the variances of each entry of both.
 
-    Each entry is shrunk by its variances. A surprise that noise cannot explain is believed, whether it is spread
-    over all entries, or lies in one entry or along one eigenvector. Last, the eigenvalues are raised to the noise
-    that remains.
-
     Returns:
         A positive definite matrix, and the variance left in each entry.
     """
-    size, identity = len(measured), np.eye(len(measured))
-    precision = 1 / np.diag(noise + prior)
-    level = towards(1.0, precision @ np.diag(measured) / precision.sum(), _SIZE_DOUBT**2, 1 / precision.sum())
-    level = max(float(level), 1 / math.sqrt(np.sum(1 / np.diag(noise))), 1e-9)
+    identity = np.eye(len(measured))
+    level = _common_level(np.diag(measured), np.diag(noise), np.diag(prior))
     surprise, noise, free = measured / level - identity, noise / level**2, (prior > 0) | (identity > 0)
+    prior = _believing(prior, surprise, noise, free)
+    gain = prior / (prior + noise)
+    spikes = _spikes(surprise * free * (1 - gain), np.sqrt(noise / (1 + identity)))
+    pooled, variances = _above_the_noise(identity + gain * surprise + free * spikes, gain * noise)
+    return level * pooled, level**2 * free * variances
 
+
+def _common_level(diagonal: Floats, noise: Floats, prior: Floats) -> float:
+    """Return the multiple of the identity that fits best, but no less than its own noise."""
+    precision = 1 / (noise + prior)
+    level = towards(1.0, precision @ diagonal / precision.sum(), _SIZE_DOUBT**2, 1 / precision.sum())
+    return max(float(level), 1 / math.sqrt(np.sum(1 / noise)), 1e-9)
+
+
+def _believing(prior: Floats, surprise: Floats, noise: Floats, free: Flags) -> Floats:
+    """Widen the prior by the surprise that noise cannot explain: that spread over all entries, and that in one."""
+    size = len(prior)
     excess = surprise**2 - prior - noise * (1 + 2 / size)
     spread = max(np.average(excess, weights=free * (noise.min() / noise) ** 2), 0)
-    striking = np.maximum(surprise**2 - 2 * math.log(100 * size**2) * noise, 0)  # past the largest by chance
-    prior = free * (prior + spread + 3 * striking) + 1e-30
-    gain, deviation = prior / (prior + noise), np.sqrt(noise / (1 + identity))
-    values, vectors = np.linalg.eigh(surprise * free * (1 - gain) / deviation)
-    spikes = np.sign(values) * np.sqrt(
-        np.maximum(values**2 - (2 * math.sqrt(size) + 1.5) ** 2, 0)
-    )  # pure noise stays within 2 sqrt(size)
-    pooled, variances = identity + gain * surprise + free * deviation * ((vectors * spikes) @ vectors.T), gain * noise
+    striking = np.maximum(surprise**2 - largest_square(size**2) * noise, 0)
+    return free * (prior + spread + 3 * striking) + 1e-30
 
+
+def _spikes(left: Floats, deviation: Floats) -> Floats:
+    """Return the part of a matrix along eigenvectors that stand out. Pure noise has none beyond 2 sqrt(size)."""
+    values, vectors = np.linalg.eigh(left / deviation)
+    edge = 2 * math.sqrt(len(left)) + 1.5
+    clear = np.sign(values) * np.sqrt(np.maximum(values**2 - edge**2, 0))
+    return deviation * ((vectors * clear) @ vectors.T)
+
+
+def _above_the_noise(matrix: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    """Raise the eigenvalues to the noise along a row, and doubt the directions that lie near that floor."""
     floor = np.sqrt(np.minimum(np.sqrt(variances.sum(1)), _MOST_FLOOR) + 1e-6)
     floor = np.outer(floor, floor)
-    values, vectors = np.linalg.eigh(pooled / floor)
+    values, vectors = np.linalg.eigh(matrix / floor)
     thin = vectors[:, values < 2]
-    variances = free * (variances + (floor * (thin @ thin.T)) ** 2)
-    return level * floor * ((vectors * np.maximum(values, 1)) @ vectors.T), level**2 * variances
+    return floor * ((vectors * np.maximum(values, 1)) @ vectors.T), variances + (floor * (thin @ thin.T)) ** 2
+
+
+def largest_square(count: int) -> float:
+    """Return a bound on the largest square of this many standard normals, which fails less than once in 100."""
+    return 2 * math.log(100 * count)
 
 
 def towards(guess: Floats | float, measured: Floats | float, prior: Floats | float, noise: Floats | float) -> Floats:

@@ -15,7 +15,7 @@ from dpqr_torch.privacy.asks import Noisy, Sum
 from dpqr_torch.protocol import schedule
 from dpqr_torch.protocol.fit import residuals, updates
 from dpqr_torch.protocol.fit.curvature import Bandwidth, bandwidth
-from dpqr_torch.protocol.fit.estimate import Estimate
+from dpqr_torch.protocol.fit.estimate import Estimate, matrix_of
 from dpqr_torch.protocol.fit.gram import GramPass
 from dpqr_torch.protocol.study import Budget, Rounds, Study
 from dpqr_torch.statistics import Gradient, Hessian, LineSlopes, Weighting, Whitened
@@ -73,7 +73,7 @@ def newton_step(study: Study, fit: Estimate, quantile: float, step: Step) -> Rou
         fit = gram.read(fit, products)
         fit = replace(fit, mass=min(fit.mass, most_mass))
     slope = fit.mass * fit.mean_weight(weighting) * fit.density
-    to_whitened_step = np.linalg.inv(weighting.along.matrix @ fit.curvature.factor) / slope
+    to_whitened_step = np.linalg.inv(matrix_of(weighting) @ fit.curvature.factor) / slope
     return _stepped(fit, quantile, to_whitened_step @ score.value, score.sd * to_whitened_step, multiple)
 
 
@@ -101,7 +101,8 @@ class _HessianPass:
     @classmethod
     def of(cls, study: Study, fit: Estimate, quantile: float, step: Step) -> _HessianPass:
         weighting, emphasis = fit.weighting(step.radius), fit.emphasis(step.radius, for_matrix=True)
-        width = bandwidth(study, quantile, fit.density, emphasis @ emphasis, step.for_hessian)
+        width = bandwidth(study, quantile, fit.density, float(emphasis @ emphasis), step.for_hessian)
+        emphasis *= width.shrinkage(fit, emphasis[:, None] * fit.curvature.whitener)
         hessian = Hessian(fit.predictor, weighting, Whitened(emphasis[:, None] * fit.curvature.whitener), width.window)
         return cls(weighting, emphasis, width, Sum(hessian, step.for_hessian, "kernel Hessian"))
 
@@ -116,7 +117,9 @@ class _HessianPass:
 def _stepped(fit: Estimate, quantile: float, step: Floats, noise_factor: Floats, multiple: float | None) -> Estimate:
     """Take a whitened Newton step. It was measured at the end of the last one, whose best `multiple` may be known."""
     factor, whitener, damping = fit.curvature.factor, fit.curvature.whitener, fit.damping
-    error, correction, noise = factor.T @ fit.error @ factor, np.zeros(fit.size), noise_factor @ noise_factor.T
+    error: Floats = factor.T @ fit.error @ factor
+    noise = noise_factor @ noise_factor.T
+    correction: Floats = np.zeros(fit.size)
 
     # Mend the length of the last step, and go on at right angles to it.
     if fit.unchecked is not None and np.any(last := fit.unchecked @ factor):

@@ -112,7 +112,7 @@ def shifted(
 
 
 def _moved(fit: Estimate, spread: float, quantile: float, shift: float) -> Estimate:
-    """The density is a guess, until the first step there measures it. A rare column's rows drift no further than others."""
+    """The density is a guess until the first step measures it. A rare column's rows drift no further than others."""
     tail = tail_of(quantile)
     density = min(fit.density * fit.spread / spread * math.sqrt(2 * tail), 2 * tail / max(abs(shift), 1e-300))
     whitener, drift = fit.gram.whitener, (_DRIFT * max(spread, abs(shift))) ** 2 * np.minimum(8 * fit.carriers, 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,16 @@ _WILD = 12  # typical sizes, beyond which a prediction comes from a stray value 
 _MOST_WILD = 0.12  # of the rows: with more, it is the fit that is wild
 _CLEAR = 4  # noise deviations at which wild rows, or rows at a bound, draw a warning
 _PILE = 0.02  # the share of rows at a bound that the fit reaches, from which they bend it
+_SURE, _CAUTION = 2, 0.4  # in errors of the saving: below the first a fit is shrunk, as if it saved the second less
 _MODEL_DOUBT = 0.5  # how far off, relatively, the loss that the fit's own curvature predicts may be
+
+
+class Bounds(NamedTuple):
+    """Where responses may pile up without being declared as censored, and those values as the schema has them."""
+
+    floor: float
+    ceiling: float
+    words: str
 
 
 def measure(
@@ -32,10 +42,10 @@ def measure(
     quantile: float,
     constant: float,
     scale: float,
-    bounds: tuple[float, float],
+    bounds: Bounds,
     share: float,
 ) -> Rounds[tuple[Estimate, Quality]]:
-    """Measure the check loss that the fit saves on `constant`. `scale` is the response's, and `bounds` its declared ones."""
+    """Measure the check loss that the fit saves on `constant`. `scale` is the response's."""
     study = replace(study, mass=fit.mass)
     away = fit.predictor.coefficients - constant * fit.constant
     size = math.hypot(fit.length(away), 1e-9 * scale)
@@ -43,7 +53,15 @@ def measure(
     limit = _CLIP * score_bound(quantile) * float(np.clip(math.sqrt(plenty), 1, 1e4))
     wild = max(_WILD, 4 * limit) * max(scale, size)
     losses = Losses(
-        fit.predictor, constant, quantile, limit * size, limit * max(scale, size), wild, *bounds, scale / 10
+        fit.predictor,
+        constant,
+        quantile,
+        limit * size,
+        limit * max(scale, size),
+        wild,
+        bounds.floor,
+        bounds.ceiling,
+        scale / 10,
     )
     (released,) = yield [Sum(losses, share, f"quality at quantile {quantile:g}")]
 
@@ -59,14 +77,16 @@ def measure(
         )
     if piled > _CLEAR * piled_sd + _PILE:
         study.notes.append(
-            f"At quantile {quantile:g} the fit runs into a bound of the response, where about {piled:.0%} of the rows "
-            "are piled up. If that is a cap, and values at it stand for that or beyond, declare it as censored."
+            f"At quantile {quantile:g} the fit runs into the response's bound of {bounds.words}, where at least "
+            f"{piled:.0%} of the rows are piled up. If values there stand for that or beyond, declare it as censored."
         )
     if fit.size == 1:
         return fit, Quality(0.0, 0.0, min(max(quantile - score, 0), 1))
 
     saved, error, bowl = _saving(fit, quantile, size, saved, saved_sd)
-    kept = 1.0 if saved > 0 else max(0.0, (saved + bowl) / (2 * bowl))  # the lowest point of a parabola
+    kept = 1.0
+    if saved < _SURE * error:  # go to the lowest point of the parabola through a cautious saving
+        kept = float(np.clip((saved - _CAUTION * error + bowl) / (2 * bowl), 0, 1))
     if wild_rows > _MOST_WILD + 2 * wild_sd:
         kept = 0.0
     lost = max(lost, lost_sd)
@@ -93,9 +113,7 @@ def remarks(levels: Sequence[float], quality: Sequence[Quality]) -> list[str]:
     notes = []
     for level, each in zip(levels, quality, strict=True):
         if each.shrunk:
-            notes.append(
-                f"At quantile {level:g} the fit did no better than a constant, so it was shrunk towards that constant."
-            )
+            notes.append(f"At quantile {level:g} the fit was not clearly better than a constant, so it was shrunk.")
         elif not each.beats_a_constant:
             notes.append(f"At quantile {level:g} the fit is not clearly better than a constant.")
     return notes

@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from dpqr_torch.privacy.asks import Noisy, Sum
 from dpqr_torch.protocol.fit.estimate import Estimate
-from dpqr_torch.protocol.fit.moments import quadratic
+from dpqr_torch.protocol.fit.moments import largest_square, quadratic
 from dpqr_torch.protocol.study import Rounds, Study
 from dpqr_torch.sites import listing
 from dpqr_torch.statistics import CompleteRows, Predictor
 from dpqr_torch.statistics.rows import Floats
 
-_LARGEST_ERROR = 0.35  # of a site's intercept, in spreads of the residuals: beyond this its score is not linear
+_LARGEST_ERROR = 0.2  # of a site's intercept, in spreads of the residuals: beyond this its score is not linear
+_LAG = 2.0  # a score saturates, so a noisy site stops short of its effect by this times its relative variance
 _LITTLE = 0.25  # of the share of complete rows at all sites together
-_CLEAR = 3  # noise deviations
-
-
-def covariance_of(fit: Estimate, quantile: float) -> Floats:
-    """Return the coefficients' covariance from privacy noise, unfinished steps, and the sampling of independent rows."""
-    inverse = fit.curvature.inverse
-    return fit.error + quantile * (1 - quantile) / (fit.mass * fit.density**2) * inverse @ fit.gram.matrix @ inverse
 
 
 def intercept_weights(study: Study, fit: Estimate, quantile: float) -> Floats:
@@ -34,16 +29,17 @@ def intercept_weights(study: Study, fit: Estimate, quantile: float) -> Floats:
         return np.eye(fit.intercepts)[0]
     sizes = np.array(list(study.sites.values()), float)
     means = fit.gram.matrix[: fit.intercepts] / np.diag(fit.gram.matrix)[: fit.intercepts, None]
-    errors = np.sqrt(quadratic(means, covariance_of(fit, quantile)))  # of each site's fit at its own centre
+    errors = np.sqrt(quadratic(means, fit.covariance(quantile)))  # of each site's fit at its own centre
     sizes *= (errors < _LARGEST_ERROR * fit.spread) | (errors == errors.min())
     return sizes / sizes.sum()
 
 
 def site_effects(fit: Estimate, quantile: float, weights: Floats) -> tuple[Floats, Floats]:
-    """Return each site's intercept less the average site's, and its standard error, which is infinite if it has none."""
+    """Return each site's intercept less the average site's, and its standard error, which may be infinite."""
     rows = np.eye(fit.intercepts, fit.size) - np.r_[weights, np.zeros(fit.size - fit.intercepts)]
-    errors = np.sqrt(quadratic(rows, covariance_of(fit, quantile)))
-    return np.where(weights > 0, rows @ fit.predictor.coefficients, 0), np.where(weights > 0, errors, np.inf)
+    effects, variances = rows @ fit.predictor.coefficients, quadratic(rows, fit.covariance(quantile))
+    lag = _LAG * variances / fit.spread**2 * effects
+    return np.where(weights > 0, effects, 0), np.where(weights > 0, np.sqrt(variances + lag**2), np.inf)
 
 
 def complete_shares(study: Study, predictor: Predictor, share: float) -> Rounds[tuple[Floats, Floats]]:
@@ -67,6 +63,6 @@ def complete_shares(study: Study, predictor: Predictor, share: float) -> Rounds[
 def adding_little(sizes: Floats, complete: Noisy) -> list[int]:
     """Return the positions of the sites whose share of complete rows is clearly far below that of all sites."""
     expected = sizes * complete.value.sum() / sizes.sum()
-    return np.flatnonzero(
-        (complete.value < _LITTLE * expected + complete.sd) & (complete.value < expected - _CLEAR * complete.sd - 1e-6)
-    ).tolist()
+    margin = math.sqrt(largest_square(len(sizes))) * complete.sd + 1e-6
+    few = complete.value < np.minimum(_LITTLE * expected + complete.sd, expected - margin)
+    return np.flatnonzero(few).tolist()

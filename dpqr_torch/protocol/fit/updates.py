@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from dpqr_torch.privacy.asks import Noisy
+from dpqr_torch.protocol.fit.moments import largest_square
 from dpqr_torch.statistics.rows import Floats
 
 MULTIPLES = np.array([0.0, 0.25, 0.5, 1, 2, 4, 16])
@@ -37,7 +38,7 @@ def secant_multiple(step: Floats, noise: Floats, last: Floats) -> float:
     back = -(step @ last) / (last @ last)
     if back - 2 * math.sqrt(last @ noise @ last) / (last @ last) < 0.5:
         return 1.0
-    return 1 / (1 + back)
+    return float(1 / (1 + back))
 
 
 def damped(damping: float, multiple: float) -> float:
@@ -59,7 +60,7 @@ def filtered(step: Floats, noise: Floats, error: Floats) -> tuple[Floats, Floats
     expected = np.diag(error + noise)
     overall = step @ np.linalg.solve(error + noise, step) / size - 1 - 2 * math.sqrt(2 / size)  # past a chi-square
     error = error + max(overall, 0) * min(expected.mean(), np.median(expected)) * np.eye(size)
-    single = step**2 - 2 * math.log(100 * size) * np.diag(error + noise)  # past the largest of that many normals
+    single = step**2 - largest_square(size) * np.diag(error + noise)
     error = error + np.diag(np.maximum(single, 0))
     discount = np.linalg.solve(error + noise, noise).T
     taken, left = step - discount @ step, noise - discount @ noise

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -17,7 +17,7 @@ import numpy as np
 from dpqr_torch.privacy.asks import Noisy
 from dpqr_torch.protocol.inference.corrections import Corrections
 from dpqr_torch.protocol.study import Study
-from dpqr_torch.statistics import BootstrapTerms, ScoreMoments
+from dpqr_torch.statistics import BootstrapTerms, Gradient, ScoreMoments
 from dpqr_torch.statistics.base import unpacked
 from dpqr_torch.statistics.rows import Floats
 
@@ -25,6 +25,7 @@ MANY_SITES = 30
 """The paper's m0: from this many sites on, the m-grad form is tried first."""
 
 _LARGEST = 1000  # scores, beyond which their covariance matrix is not formed
+_RADIUS = 2.0  # in typical row lengths
 _LEAST_TERMS = 10
 _USEFUL_NOISE = 0.15  # on a correlation
 _REPLICATE_ENTRIES = 2_000_000
@@ -44,8 +45,11 @@ def lead_site(sites: Mapping[str, int]) -> str:
     return max(sites, key=lambda name: sites[name])
 
 
-def choose_bootstrap(study: Study, quantile: float, scores: ScoreMoments, form: str, share: float) -> Bootstrap | None:
+def choose_bootstrap(
+    study: Study, quantile: float, gradients: Sequence[Gradient], form: str, share: float
+) -> Bootstrap | None:
     """Return the form asked for, or for "auto" the one that suits the sites, unless noise would drown it."""
+    scores = ScoreMoments(tuple(map(_shortened, gradients)))
     sites, variance = study.sites, quantile * (1 - quantile) * study.mass / study.units
     forms = [form]
     if form == "auto":
@@ -63,6 +67,12 @@ def choose_bootstrap(study: Study, quantile: float, scores: ScoreMoments, form: 
         if noise < _USEFUL_NOISE * terms * variance and terms >= _LEAST_TERMS and 1 < statistic.size <= _LARGEST:
             return Bootstrap(name, statistic, terms, lead_rows + weights @ sizes)
     return None
+
+
+def _shortened(gradient: Gradient) -> Gradient:
+    """Only correlations are wanted, and a closer clip hardly changes those."""
+    radius = min(gradient.weighting.radius, _RADIUS * math.sqrt(gradient.weighting.size))
+    return replace(gradient, weighting=replace(gradient.weighting, radius=radius))
 
 
 def sidak(alpha: float, count: int) -> float:

@@ -7,7 +7,7 @@ targets' directions sets a radius that clips few rows, and gives an allowance fo
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -52,19 +52,6 @@ class FarRows:
                 _FLATTENING * mass[shell] / np.maximum(mass[shell - 1], 1e-9), _FASTEST_DECAY, slowest_decay
             )
         return cls(edges[:, None] * math.sqrt(SHELLS[1]), mass, bulk)
-
-    def with_dummies(self, shares: Floats, mass: float) -> FarRows:
-        """Add the rows that are known to carry rare dummies with these shares, if noise has hidden them."""
-        lengths = np.sqrt(self.bulk**2 + 1 / shares)
-        shells = np.searchsorted(self.lengths.ravel(), lengths * SHELLS[1] ** -0.5).clip(0, len(SHELLS) - 1)
-        known = (
-            (np.arange(len(SHELLS))[:, None] == shells)
-            * mass
-            * shares
-            * (1 / shares > self.bulk**2)
-            / (shares * lengths**2)
-        )
-        return replace(self, mass=np.maximum(self.mass, known))
 
     def cut_off(self, radius: float, divisors: Floats | float) -> Floats:
         """Return, for each coordinate, the total length that the radius cuts off once it is divided by its divisor."""

@@ -34,7 +34,6 @@ FindDirections = Callable[[Study, Estimate, float, Floats, float], Rounds[Direct
 
 _FREE_NOISE = 0.45  # the radius is at least the one whose noise is this share of the other errors: a tenth more width
 _LEANING = 0.1  # the share of a direction's square from which a target leans on a column
-_SATURATED = 1.0  # no coordinate's step may move the fit across more than all of its own rows in the tail
 _RELIANCE = 0.5  # the share of a target's variance that may lie in coordinates which were cut short
 _HOLLOW = 0.25  # of the expected curvature: a direction with less is one in which the rows hardly vary
 _CLEAR, _RESOLVED = 2.0, 2.8  # noise deviations that the curvature must show: above that share, and above zero
@@ -45,7 +44,8 @@ class Approach:
     """Where the first step ended, and all that the last one needs.
 
     Attributes:
-        curvature: Along the clipping's basis, over mass times density. `measured` is its release, unpooled.
+        curvature: Along the clipping's basis, over mass times density.
+        carriers: For each coordinate, the share of the rows that it moves.
         left: The variance of each coordinate of the score that the step is expected to have left.
         allowance: For each coordinate, that for the nuisance.
     """
@@ -69,8 +69,8 @@ class Debiased:
     """The corrected fit, and the `loadings` of its targets on the released score.
 
     Attributes:
-        noise, clipping: For each entry of that score, the privacy noise with the other allowances, and that for clipping.
-        inflation: The factor on each entry's whole variance, for the error in the standard errors themselves.
+        other_variances: For each entry of that score, the privacy noise and every allowance but the next.
+        clipping: For each entry, the allowance for clipping.
         faint: For each target, whether its curvature failed to show, or is too uncertain.
         too_far: Whether the last step was too long to be linear.
     """
@@ -100,10 +100,10 @@ def approach(
 
     first = Budget(budget.part(schedule.APPROACH))
     for_curvature = first.part(schedule.APPROACH_CURVATURE)
-    width = bandwidth(study, quantile, fit.density, np.sum(clipping.divisors**-2), for_curvature)
-    hessian = Hessian(
-        fit.predictor, clipping.weighting, Whitened(prior.whitener @ basis / clipping.divisors[:, None]), width.window
-    )
+    width = bandwidth(study, quantile, fit.density, float(np.sum(clipping.divisors**-2)), for_curvature)
+    coordinates = prior.whitener @ basis
+    emphasis = np.minimum(width.shrinkage(fit, coordinates), 1 / clipping.divisors)
+    hessian = Hessian(fit.predictor, clipping.weighting, Whitened(emphasis[:, None] * coordinates), width.window)
     released, products = yield [
         Sum(
             Gradient(fit.predictor, clipping.weighting, quantile),
@@ -112,13 +112,13 @@ def approach(
         ),
         Sum(hessian, for_curvature, "curvature along the targets"),
     ]
-    curvature = prior.updated(products, 1 / clipping.divisors, width.expected, width.chance)
+    curvature = prior.updated(products, emphasis, width.expected, width.chance)
 
     score, noise = released.value * clipping.divisors, (released.sd * clipping.divisors) ** 2
     expected = (basis @ directions.hessian.factor) ** 2 @ variance.score_errors(fit, quantile, directions.hessian)
     taken = score * (1 - noise / np.maximum(score**2, noise + expected))  # less of what is noise
     step = _unsaturated(fit, quantile, tails.carriers, taken, curvature)[0]
-    step *= min(1.0, LONGEST_STEP / max(_passed(fit, quantile, tails.carriers, step), 1e-300))
+    step *= min(1.0, LONGEST_STEP / max(_passed(fit, quantile, tails.carriers, step * _steepest(curvature)), 1e-300))
     left = noise + MISSED**2 * (score**2 + np.mean(score**2)) + (score - step @ curvature.matrix) ** 2
     fit = fit.moved(step @ basis / (fit.mass * fit.density))
     return Approach(fit, quantile, targets, clipping, curvature, tails.carriers, left, allowance)
@@ -148,9 +148,7 @@ def _choose_clipping(
     free = min(_FREE_NOISE * math.sqrt(np.median(rest / np.sum(loadings**2, axis=1))) / noise, 1e4)
     edges = max(bulk, free / 4) * SHELLS
     (released,) = yield [Sum(Lengths(fit.predictor, Whitened(basis), edges, True), share, "how far out the rows lie")]
-    far_rows = FarRows.read(edges, released, tails.slowest_decay, bulk).with_dummies(
-        np.where(tails.dummies, tails.carriers, 1), fit.mass
-    )
+    far_rows = FarRows.read(edges, released, tails.slowest_decay, bulk)
     pull = tails.coherence * math.sqrt(quantile * (1 - quantile))
     return best_clipping(basis, far_rows, max(free, 1.2 * bulk + 1), pull, noise, loadings, rest)
 
@@ -163,21 +161,17 @@ def last_step(study: Study, near: Approach, omitted_bias: float, budget: Budget)
     emphasis = 1 / np.sqrt(axes**2 @ clipping.divisors**2)
     for_curvature = budget.part(schedule.CURVATURE)
     width = bandwidth(study, quantile, fit.density, math.sqrt(3 * emphasis @ emphasis), for_curvature)
-    statistic = Curvatures(
-        fit.predictor,
-        clipping.weighting,
-        Whitened(np.sqrt(emphasis)[:, None] * axes @ near.curvature.whitener @ basis),
-        width.window,
-    )
+    coordinates = axes @ near.curvature.whitener @ basis
+    emphasis = np.minimum(emphasis, width.shrinkage(fit, coordinates) ** 2)
+    along = Whitened(np.sqrt(emphasis)[:, None] * coordinates)
+    statistic = Curvatures(fit.predictor, clipping.weighting, along, width.window)
     released, curvatures = yield [
         Sum(near.gradient, budget.rest(), f"debiasing score at quantile {quantile:g}"),
         Sum(statistic, for_curvature, "curvature along the targets"),
     ]
     measured = Noisy(curvatures.value / width.expected / emphasis, curvatures.sd / width.expected / emphasis)
     curvature, shaky = refined(near.curvature, axes, measured, width.chance)
-    steeper = curvature.at_least(
-        near.curvature.factor
-    )  # wide windows can only understate it, and a step must not overshoot
+    steeper = curvature.at_least(near.curvature.factor)  # wide windows understate it, and a step must not overshoot
 
     score, noise = released.value * clipping.divisors, (released.sd * clipping.divisors) ** 2
     expected = near.left + score**2 / 4 + 1e-300
@@ -191,7 +185,7 @@ def last_step(study: Study, near: Approach, omitted_bias: float, budget: Budget)
     )
 
     step, saturated = _unsaturated(fit, quantile, near.carriers, score, steeper)
-    passed = _passed(fit, quantile, near.carriers, step)
+    passed = _passed(fit, quantile, near.carriers, step * _steepest(steeper))
     unmended = np.eye(fit.size) - fit.mass * fit.density * to_step.T @ basis @ fit.curvature.matrix
     corrected = replace(
         fit.moved(step @ basis / (fit.mass * fit.density)),
@@ -240,14 +234,15 @@ def _unsaturated(
 ) -> tuple[Floats, Flags]:
     """Return the Newton step along the basis, times mass and density, and which coordinates it had to cut short.
 
-    Once a rare coordinate has moved the fit across all of its own rows, its score says no more. The others are
-    then solved for with it held there.
+    Once a rare coordinate has moved the fit across all of its own rows in the tail, its score says no more.
     """
-    step, most = score @ curvature.inverse, _SATURATED * fit.mass * tail_of(quantile) * np.sqrt(carriers)
-    cut = abs(step) > most
-    step = step.clip(-most, most) * cut
-    step[~cut] = np.linalg.solve(curvature.matrix[np.ix_(~cut, ~cut)], (score - step @ curvature.matrix)[~cut])
-    return step, cut
+    step, most = score @ curvature.inverse, fit.mass * tail_of(quantile) * np.sqrt(carriers) / _steepest(curvature)
+    return step.clip(-most, most), abs(step) > most
+
+
+def _steepest(curvature: Moments) -> Floats:
+    """Return a cautious density of each coordinate's rows, over that of all. Where it is low, a step passes few."""
+    return np.minimum(2 * np.diag(curvature.matrix), 1)
 
 
 def _passed(fit: Estimate, quantile: float, carriers: Floats, step: Floats) -> float:

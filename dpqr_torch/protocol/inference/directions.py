@@ -39,8 +39,9 @@ def from_all_sites(study: Study, fit: Estimate, quantile: float, wanted: Floats,
     hessian, nuisance = _turned(fit.curvature, wanted)
     emphasis = np.ones(fit.size)
     emphasis[:nuisance] = min(math.sqrt((fit.size - nuisance) / max(nuisance, 1)), 1)
-    width = bandwidth(study, quantile, fit.density, emphasis @ emphasis, share)
+    width = bandwidth(study, quantile, fit.density, float(emphasis @ emphasis), share)
     radius = max(_RADIUS, math.sqrt(width.window.cap / (emphasis @ emphasis)))
+    emphasis *= width.shrinkage(fit, emphasis[:, None] * hessian.whitener)
     statistic = Hessian(
         fit.predictor, fit.weighting(radius), Whitened(emphasis[:, None] * hessian.whitener), width.window
     )

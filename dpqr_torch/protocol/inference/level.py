@@ -23,7 +23,6 @@ from dpqr_torch.protocol.inference.wide import Adjustment, adjust, correct_wide
 from dpqr_torch.protocol.study import Budget, Rounds, Study, nothing, together
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import listing
-from dpqr_torch.statistics import ScoreMoments
 from dpqr_torch.statistics.rows import Indices
 
 
@@ -113,7 +112,7 @@ def finish(task: Task, level: Prepared) -> Rounds[Finished]:
     if not gradients:
         return Finished(None, None, None, None)
     share, terms = schedule.BOOTSTRAP * level.budget.left, nothing()
-    bootstrap = band.choose_bootstrap(study, quantile, ScoreMoments(tuple(gradients)), task.settings.bootstrap, share)
+    bootstrap = band.choose_bootstrap(study, quantile, gradients, task.settings.bootstrap, share)
     if bootstrap:
         terms = _released(Sum(bootstrap.statistic, level.budget.take(share), f"{bootstrap.form} bootstrap"))
     debiased, corrections, released = yield from together(in_block, wide, terms)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpqr_torch.privacy.asks import Noisy
-from dpqr_torch.protocol.fit.estimate import Estimate
+from dpqr_torch.protocol.fit.estimate import NORMAL_PEAK, Estimate, matrix_of
 from dpqr_torch.protocol.fit.moments import Moments, quadratic, towards
 from dpqr_torch.protocol.inference.directions import Directions
 from dpqr_torch.statistics import Gradient
@@ -26,9 +26,8 @@ _LONG = 10  # the kurtosis from which a column's tail is long: past that of an e
 _LEANING = 0.15  # the share of a coordinate that lies in columns of a kind, from which it is treated as they are
 _DECAYS = 0.2, 0.5  # the slowest from shell to shell: for dummies, and for a tail that has no variance
 _COHERENCE = 0.4, 1.35  # for other tails and for long ones
-_NUISANCE = (
-    1.6  # the fit and the directions are off together, where rows lie far out, so their errors do not average out
-)
+_NUISANCE = 1.6  # the fit and the directions are off together where rows lie far out, so less cancels
+_LINED_UP = 0.7  # the correlation of their errors, when the fit is off by one spread of the residuals
 _SHAPE_DOUBT = 0.2  # how far, along a row, the score's covariance may be from the Gram matrix's shape
 
 
@@ -43,7 +42,6 @@ class Tails:
     slowest_decay: Floats
     coherence: Floats
     carriers: Floats
-    dummies: Flags
 
     @classmethod
     def along(cls, basis: Floats, fit: Estimate) -> Tails:
@@ -56,11 +54,10 @@ class Tails:
             np.interp(endless, [0, _LEANING], _DECAYS),
             np.interp(long, [0, _LEANING], _COHERENCE),
             carriers,
-            axes @ np.r_[np.ones(fit.intercepts), fit.two_valued] > axes.sum(1) / 2,
         )
 
 
-def long_tailed(fit: Estimate) -> Floats:
+def long_tailed(fit: Estimate) -> Flags:
     return (fit.kurtosis > _LONG) & ~fit.two_valued
 
 
@@ -74,11 +71,18 @@ def score_errors(fit: Estimate, quantile: float, hessian: Moments) -> Floats:
 
 
 def nuisance_allowance(fit: Estimate, quantile: float, directions: Directions, basis: Floats, tails: Tails) -> Floats:
-    """Allow for the errors in the coefficients that are not corrected, times the directions' errors along them."""
+    """Allow for the errors in the coefficients that are not corrected, times the directions' errors along them.
+
+    Independent errors partly cancel. But a noisy fit stops short of its solution, and a noisy direction is drawn
+    towards zero, so that their errors line up. A category of 100 levels needs that second term.
+    """
     hessian, others = directions.hessian, slice(directions.nuisance)
     errors, parts = score_errors(fit, quantile, hessian)[others], (basis @ hessian.factor) ** 2
-    severity = _NUISANCE * tails.coherence / _COHERENCE[0]
-    return severity * (parts @ hessian.variances[:, others] @ errors) + parts[:, others] @ errors
+    doubts = parts @ hessian.variances[:, others]
+    independent = _NUISANCE * tails.coherence / _COHERENCE[0] * (doubts @ errors)
+    correlation = min(_LINED_UP * math.sqrt(errors.sum()) / (fit.mass * NORMAL_PEAK), 1)
+    lined_up = correlation**2 * doubts.sum(1) * errors.sum()
+    return independent + lined_up + parts[:, others] @ errors
 
 
 def curvature_allowance(curvature: Moments, score: Floats) -> Floats:
@@ -94,7 +98,7 @@ def omission_allowance(fit: Estimate, bias: float, basis: Floats) -> Floats:
 def expected_covariance(gradients: Sequence[Gradient], fits: Sequence[Estimate]) -> Floats:
     """Return the scores' covariance across levels if the rows were independent and the model right."""
     factors = [
-        gradient.weighting.along.matrix @ fit.gram.factor * math.sqrt(fit.mass)
+        matrix_of(gradient.weighting) @ fit.gram.factor * math.sqrt(fit.mass)
         for gradient, fit in zip(gradients, fits, strict=True)
     ]
     levels = np.repeat([gradient.quantile for gradient in gradients], [len(factor) for factor in factors])

@@ -10,7 +10,7 @@ import numpy as np
 from dpqr_torch.privacy.asks import Noisy, Sum
 from dpqr_torch.protocol import schedule
 from dpqr_torch.protocol.describe.scales import Scales
-from dpqr_torch.protocol.fit.estimate import Estimate
+from dpqr_torch.protocol.fit.estimate import Estimate, matrix_of
 from dpqr_torch.protocol.fit.moments import towards
 from dpqr_torch.protocol.fit.newton import clipping_radius
 from dpqr_torch.protocol.fit.residuals import shares_below, tail_of, widest_window
@@ -76,7 +76,7 @@ def adjust(
     ]
     total = fit.mass * fit.mean_weight(weighting)
     products = (
-        np.linalg.solve(weighting.along.matrix, np.where(abs(cross.value) > _VISIBLE * cross.sd, cross.value, 0.0))
+        np.linalg.solve(matrix_of(weighting), np.where(abs(cross.value) > _VISIBLE * cross.sd, cross.value, 0.0))
         / total
     )
     explained = fit.gram.inverse @ products

@@ -63,7 +63,9 @@ def assess(run: Run, fits: list[Estimate], constants: list[float]) -> Rounds[Ass
     return assessed
 
 
-def _uncensored_bounds(run: Run) -> tuple[float, float]:
-    """Return the response's declared bounds, but for those at which it is declared to be censored."""
-    (floor, ceiling), (lowest, highest) = run.plan.layout.response_bounds, run.plan.layout.censored
-    return floor if floor > lowest else -math.inf, ceiling if ceiling < highest else math.inf
+def _uncensored_bounds(run: Run) -> quality.Bounds:
+    layout = run.plan.layout
+    (floor, ceiling), (lowest, highest) = layout.response_bounds, layout.censored
+    floor, ceiling = floor if floor > lowest else -math.inf, ceiling if ceiling < highest else math.inf
+    declared = layout.rules.response.restored([bound for bound in (floor, ceiling) if math.isfinite(bound)])
+    return quality.Bounds(floor, ceiling, " or ".join(f"{bound:,.10g}" for bound in declared))

@@ -1,4 +1,4 @@
-"""The second stage: the sparse fit at each level, by pursuit and then, if it is asked for, by the paper's Algorithm 2."""
+"""The second stage: the sparse fit at each level, by pursuit and then, on request, by the paper's Algorithm 2."""
 
 from __future__ import annotations
 

@@ -39,7 +39,7 @@ PARTS = {
     "a dummy's least variance": ("fit.gram._DUMMY_VARIANCE", 0, TAILS + "|" + BLOCKS),
     "narrow windows for rare dummies": ("fit.curvature._MOST_WIDENING", math.inf, "intervals: vietnam"),
     "neighbours": ("inference.block._neighbours", lambda *_: nothing(np.zeros(0, int)), "sparse model"),
-    "correcting long tails too": ("inference.debias._LEANING", 2, BLOCKS),
+    "correcting long tails too": ("inference.first_step._LEANING", 2, BLOCKS),
     "allowance for clipping": ("inference.variance._COHERENCE", (1e-6, 3.4e-6), TAILS),
     "allowance for the nuisance": ("inference.variance._NUISANCE", 0, BLOCKS),
     "its lined-up part": ("inference.variance._LINED_UP", 0, "100 plain dummies$"),

@@ -31,6 +31,11 @@ def resumable(name: str, jobs: Iterable[Sequence], run: Callable[..., list[dict]
     return pd.DataFrame(records)
 
 
+def three_sites(noise: str, rows: int) -> np.ndarray | None:
+    """Deal the rows to three sites, if the sites add the noise."""
+    return np.arange(rows) % 3 if noise == "sites" else None
+
+
 def l2_error(fit: PrivateQuantileRegressor, truth: np.ndarray) -> float:
     return float(np.linalg.norm(np.r_[fit.intercept_, fit.coef_] - truth))
 

@@ -37,18 +37,18 @@ LEAST_SQUARES = "private least squares"
 
 def fit_in(query):
     """Return the fit that a statistic is taken at, if it has one."""
-    if hasattr(query, "path"):
-        return query.path.end
-    return next(filter(None, (getattr(query, name, None) for name in ("predictor", "current", "split"))), None)
+    query = getattr(query, "gradient", query)
+    return getattr(query, "current", None) or getattr(query, "predictor", None)
 
 
 def trajectory(x, y, **settings):
     """Return the error of the coefficients that each round sends out, then of the result, and the true epsilon."""
     roster = Roster({f"{site:02}": ROWS // SITES for site in range(SITES)}, tuple(numbered(500)))
     run, rows, errors = Coordinator(Settings(delta=DELTA, **settings), roster), Rows(x, y), []
+    rows.held_by(list(roster.sites), np.arange(ROWS) % SITES)
     dense = np.zeros(501)
     while run.result is None:
-        if fit := fit_in(run.queries[0]):
+        if fit := fit_in(run.queries[-1]):
             slopes = np.zeros(500)
             slopes[fit.columns] = fit.coefficients[1:] / fit.scale
             dense = np.r_[fit.coefficients[0] - slopes[fit.columns] @ fit.centre, slopes]
@@ -115,7 +115,7 @@ def main() -> None:
         ["stated epsilon", "printed error", "error at the printed noise", "its true epsilon", "error when true"],
         [
             [epsilon, printed, *map(str.format, ("{:.3f}", "{:,.0f}"), normal.loc["paper, printed noise", epsilon]),
-             f"{normal.loc['paper, true epsilon', epsilon]['error']:.2f}"]
+             f"{normal.loc['paper, true epsilon', epsilon]['error']:.3f}"]
             for epsilon, printed in zip(EPSILONS, PRINTED[1, "normal", ROWS, 500], strict=True)
         ],
     )  # fmt: skip

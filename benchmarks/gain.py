@@ -9,7 +9,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from common import print_table, resumable
+from common import print_table, resumable, three_sites
 from populations import HELD_BACK, MEPS, population
 
 from dpqr_torch import PrivateQuantileRegressor
@@ -18,10 +18,11 @@ SIZES = list(itertools.product((15_000, 3_000), (0.5, 0.9, 0.99)))
 BAD, GOOD = -0.1, 0.5
 
 
-def study(name: str, rows: int, quantile: float, seed: int, meps: Path | None) -> list[dict]:
+def study(name: str, rows: int, quantile: float, seed: int, meps: Path | None, noise: str) -> list[dict]:
     table = population(name, meps)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        fit = PrivateQuantileRegressor(quantile, max_nonzero=15).fit(*table.study(rows, seed))
+        fit = PrivateQuantileRegressor(quantile, max_nonzero=15, noise=noise)
+        fit.fit(*table.study(rows, seed), three_sites(noise, rows))
     share = table.share_of_gain(fit.predict(table.x), quantile)
     return [{"table": name, "rows": rows, "quantile": quantile, "share": share, "warned": bool(caught)}]
 
@@ -39,10 +40,11 @@ def main() -> None:
     parser.add_argument("--meps", type=Path, help="the MEPS extract; without it, that table is left out")
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--held-back", action="store_true", help="use the tables that nothing was tuned on")
+    parser.add_argument("--noise", choices=("coordinator", "sites"), default="coordinator")
     arguments = parser.parse_args()
     names = list(HELD_BACK) if arguments.held_back else ["cps", "vietnam", *MEPS[1:] * bool(arguments.meps)]
     jobs = [(name, *size, seed) for seed in range(arguments.runs) for name in names for size in SIZES]
-    runs = resumable("gain", jobs, lambda *job: study(*job, arguments.meps))
+    runs = resumable(f"gain-{arguments.noise}", jobs, lambda *job: study(*job, arguments.meps, arguments.noise))
     means = runs.groupby(["table", "rows", "quantile"])[["share", "warned"]].mean()
     print_table(
         ["table", *(f"{rows:,} rows, {quantile}" for rows, quantile in SIZES)],
@@ -55,7 +57,7 @@ def main() -> None:
     )
     warned = good.groupby("quantile")["warned"].mean()
     print(f"Of those above {GOOD}, these are warned about, by quantile: {warned.map('{:.1%}'.format).to_dict()}.\n")
-    if not arguments.held_back:
+    if not arguments.held_back and arguments.noise == "coordinator":
         found = resumable("rare-dummy", itertools.product((10, 100, 500), range(arguments.runs)), rare_dummy)
         print_table(
             ["columns", "a 1% dummy is found"], found.groupby("columns")["found"].mean().map("{:.0%}".format).items()
@@ -63,4 +65,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
     main()

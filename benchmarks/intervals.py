@@ -6,14 +6,16 @@ The noise is seeded, which gives the law of secure noise in less time.
 import argparse
 import itertools
 import math
+import warnings
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from common import FIGURES, print_table, resumable
+from common import FIGURES, l2_error, print_table, resumable
 from scipy import stats
 
-from dpqr_torch import PrivateQuantileRegressor
+from dpqr_torch import PaperOptions, PrivateQuantileRegressor
 from dpqr_torch.simulation.designs import ERROR_LAWS, paper_design, paper_response, paper_truth
 
 SIZES, QUANTILES = (5_000, 20_000), (0.5, 0.8)
@@ -73,6 +75,15 @@ def band(sites: int, weak: int, seed: int) -> list[dict]:
     ]
 
 
+def papers_method(seed: int) -> list[dict]:
+    """Steps of no size leave Algorithm 2 at its private start."""
+    x, y, truth = paper_design(SIZES[1], seed=seed)
+    paper = partial(fitted, x, y, method="paper", random_state=seed)
+    errors = {"error": paper(), "start": paper(paper_options=PaperOptions(step_size=1e-9))}
+    found = standardised(paper(inference=[NON_ZERO, ZERO]), truth[[NON_ZERO + 1, ZERO + 1]])
+    return [found | {name: l2_error(fit, truth) for name, fit in errors.items()}]
+
+
 def coverage(z: np.ndarray) -> np.ndarray:
     """Return the percentage covered among the intervals that were available."""
     return 100 * np.sum(abs(z) <= 1.959964, axis=0) / np.isfinite(z).sum(0)
@@ -123,7 +134,7 @@ def plot_normality(cells: dict) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=300)
-    parser.add_argument("--only", choices=("pointwise", "neighbours", "band"))
+    parser.add_argument("--only", choices=("pointwise", "neighbours", "paper", "band"))
     arguments = parser.parse_args()
     seeds = range(arguments.runs)
     if arguments.only in (None, "pointwise"):
@@ -131,6 +142,13 @@ def main() -> None:
     if arguments.only in (None, "neighbours"):
         z = np.stack(resumable("neighbours", zip(seeds), weak_neighbours)["z"])
         print(f"A zero between two coefficients of {WEAK} is covered in {coverage(z)[0]:.1f}% of runs.\n")
+    if arguments.only in (None, "paper"):
+        runs = resumable("paper", zip(seeds), papers_method)
+        z = np.stack(runs["z"])
+        print(
+            f"method='paper' has an error of {runs['error'].mean():.3f}, and its start {runs['start'].mean():.3f}. "
+            f"{np.isfinite(z).mean():.0%} of its intervals are given, and they cover {coverage(z).round(1)}.\n"
+        )
     if arguments.only in (None, "band"):
         jobs = [(sites, 0, seed + sites * 10**4) for seed in seeds for sites in (4, 40)]
         runs = resumable("band", jobs + [(40, 20, seed) for seed in seeds[: len(seeds) // 3]], band)
@@ -145,4 +163,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
     main()

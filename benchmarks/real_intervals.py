@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import coverage, print_table, resumable
+from common import coverage, print_table, resumable, three_sites
 from populations import HELD_BACK, MEPS, population
 
 from dpqr_torch import PrivateQuantileRegressor
@@ -20,17 +20,18 @@ MAIN = [("cps", 0.5), ("cps", 0.9), ("earnings", 0.5), ("diamonds", 0.5), ("viet
 PARTS = {  # each setting is a table, a quantile, the rows and epsilon
     "main": [(*setting, 20_000, 1.0) for setting in MAIN],
     "held-back": [(name, quantile, 20_000, 1.0) for name in HELD_BACK for quantile in (0.5, 0.9)],
-    "budgets": [
-        (*setting, *size) for size in [(5_000, 1.0), (20_000, 0.3), (20_000, 3.0), (20_000, 10.0)] for setting in MAIN
-    ],
+    "budgets": [(*setting, *size) for size in [(5_000, 1.0), (20_000, 0.3), (20_000, 3.0)] for setting in MAIN],
     "large": [("curved", quantile, rows, 1.0) for quantile in (0.5, 0.9) for rows in (20_000, 200_000)],
 }
 
 
-def study(name: str, quantile: float, rows: int, epsilon: float, seed: int, meps: Path | None) -> list[dict]:
+def study(
+    name: str, quantile: float, rows: int, epsilon: float, seed: int, meps: Path | None, noise: str
+) -> list[dict]:
     table = population(name, meps)
     targets = MEPS_TARGETS if name in MEPS else list(table.x.columns)
-    fit = PrivateQuantileRegressor(quantile, epsilon=epsilon, inference=targets).fit(*table.study(rows, seed))
+    fit = PrivateQuantileRegressor(quantile, epsilon=epsilon, inference=targets, noise=noise)
+    fit.fit(*table.study(rows, seed), three_sites(noise, rows))
     band = fit.conf_int(simultaneous=True)
     truth = table.truth(quantile).loc[band.index]
     return [
@@ -57,10 +58,13 @@ def main() -> None:
     parser.add_argument("--meps", type=Path, help="the MEPS extract; without it, those settings are left out")
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--part", choices=PARTS, default="main")
+    parser.add_argument("--noise", choices=("coordinator", "sites"), default="coordinator")
     arguments = parser.parse_args()
     settings = [setting for setting in PARTS[arguments.part] if arguments.meps or setting[0] not in MEPS]
     jobs = [(*setting, seed) for seed in range(arguments.runs) for setting in settings]
-    runs = resumable(f"real-{arguments.part}", jobs, lambda *job: study(*job, arguments.meps))
+    runs = resumable(
+        f"real-{arguments.part}-{arguments.noise}", jobs, lambda *job: study(*job, arguments.meps, arguments.noise)
+    )
     header = ["table", "quantile", "rows", "epsilon", "cover", "worst term missed", "given", "width", "band covers"]
     print_table(header, [line(*each) for each in runs.groupby("setting", sort=False)])
     print(f"No study took more than {runs['rounds'].max()} rounds.")

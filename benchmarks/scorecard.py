@@ -163,7 +163,7 @@ def main() -> None:
     parser.add_argument("--meps", type=Path, help="the MEPS extract; without it, those lines are left out")
     parser.add_argument("--noise", choices=("coordinator", "sites"), default="coordinator")
     parser.add_argument("--only", default="", help="a regular expression for the lines to run")
-    parser.add_argument("--effort", type=float, default=1.0, help="multiplies the number of studies")
+    parser.add_argument("--effort", type=float, default=2.0, help="multiplies the number of studies")
     parser.add_argument("--beside", type=Path, default=RELEASE)
     parser.add_argument("--save", type=Path)
     arguments = parser.parse_args()

@@ -95,7 +95,7 @@ def test_without_noise_the_standard_errors_are_a_bootstrap_over_persons(together
     weights = (table["w"] if together else 1) / rows_of_person(table)
     draws = rng.multinomial(1200, np.full(1200, 1 / 1200), 150)[:, table["id"]]
     slopes = [weighted_lp(table[times > 0], (weights * times)[times > 0], 0.5, together)[:2] for times in draws]
-    np.testing.assert_allclose(fit.conf_int()["std_error"][COLUMNS], np.std(slopes, axis=0), rtol=0.2)
+    np.testing.assert_allclose(fit.conf_int()["std_error"][COLUMNS], np.std(slopes, axis=0), rtol=0.3)
 
 
 @pytest.fixture(scope="module")

@@ -29,7 +29,9 @@ def in_data_units(run: Run, assessed: Assessed, inferred: Inferred | None) -> Fi
     intercepts, slopes, intervals, sites = [], [], [], []
     for place, (fit, quantile) in enumerate(zip(fits, run.levels, strict=True)):
         weights = intercept_weights(run.study, fit, quantile)
-        intercept, own = _coefficients(run, fit, weights, inferred, place, list(aside))
+        complete_model = run.plan.layout.size(everything) <= run.plan.settings.max_nonzero
+        estimates = inferred if complete_model and not assessed.quality[place].shrunk else None
+        intercept, own = _coefficients(run, fit, weights, estimates, place, list(aside))
         intercepts.append(intercept)
         slopes.append(own)
         if run.plan.settings.site_effects:
@@ -66,7 +68,7 @@ def _coefficients(
 ) -> tuple[float, Floats]:
     """Undo the scaling and project the slopes onto their bound, holding the fit at the columns' centre still.
 
-    Where all columns are in the model, a coefficient that has an interval is that interval's estimate.
+    With `inferred`, a coefficient that has an interval is that interval's estimate.
     """
     settings, predictor, everything = run.plan.settings, fit.predictor, np.arange(run.study.columns)
     centre, slopes = run.scales.of(everything, "centre"), np.zeros(len(everything))
@@ -74,7 +76,7 @@ def _coefficients(
     at_centre = weights @ predictor.coefficients[: fit.intercepts]
     at_centre += slopes[predictor.columns] @ (centre[predictor.columns] - predictor.centre)
     lowest, highest = -np.inf, np.inf
-    if inferred and run.plan.layout.size(everything) <= settings.max_nonzero:
+    if inferred:
         level = inferred.intervals[place]
         for target, estimate, error in zip(inferred.targets, level.estimate, level.std_error, strict=True):
             if np.isfinite(error) and not target.contrast:

@@ -13,13 +13,13 @@ from dpqr_torch.protocol.describe.columns import LEAST_RESOLUTION
 from dpqr_torch.protocol.fit.paper import printed_cost
 from dpqr_torch.protocol.fit.pursuit import SLOPE_ROWS, SLOPE_TAIL, slope_level
 from dpqr_torch.protocol.fit.residuals import tail_of
-from dpqr_torch.protocol.plan import LEAST_POWER, Plan
+from dpqr_torch.protocol.plan import LEAST_FOR_SLOPES, Plan
 from dpqr_torch.protocol.study import Study
 from dpqr_torch.schema import layout_of
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster, counted
 
-_RELIABLE_POWER = 400  # from here on, the fit finds the covariates of the paper's design
+_RELIABLE = 400  # from this full resolution on, the fit finds the covariates of the paper's design
 
 
 def make_ledger(settings: Settings, roster: Roster) -> Ledger:
@@ -58,7 +58,7 @@ def public_warnings(study: Study, plan: Plan) -> list[str]:
             "There is a site for every few rows, and the sites' names and sizes are public. For persons, use persons= "
             "or --person-column. For weights, use sample_weight= or --weight-column."
         )
-    if plan.histograms and study.power >= _RELIABLE_POWER:
+    if plan.histograms and study.full_resolution >= _RELIABLE:
         resolution = study.resolution(schedule.FIRST_LOOK * plan.schedule.shares["columns"])
         if plan.histograms > (affordable := int((resolution / LEAST_RESOLUTION) ** 2)):
             notes.append(
@@ -76,10 +76,10 @@ def too_few(study: Study, levels: Sequence[float], units: str) -> list[str]:
     epsilon, level = study.gate.ledger.epsilon, min(levels, key=tail_of)
     tail = tail_of(level)
     for_tail = max(SLOPE_TAIL / (tail * study.resolution(1, len(levels))), SLOPE_ROWS / (tail * study.mass))
-    units_needed = study.units * max(_RELIABLE_POWER / study.power, for_tail)
+    units_needed = study.units * max(_RELIABLE / study.full_resolution, for_tail)
     needed = f"about {counted(int(float(f'{units_needed * 1.05:.2g}')), study.gate.ledger.unit)}"
-    if study.power < _RELIABLE_POWER:
-        outcome = "it is a constant at best" if study.power < LEAST_POWER else "it may miss covariates"
+    if study.full_resolution < _RELIABLE:
+        outcome = "it is a constant at best" if study.full_resolution < LEAST_FOR_SLOPES else "it may miss covariates"
         return [f"{units} are too few for epsilon = {epsilon:g}, so {outcome}. This budget needs {needed}."]
     if (nearest := slope_level(study, level, len(levels))) != level:
         return [

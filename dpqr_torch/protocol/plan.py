@@ -28,15 +28,26 @@ from dpqr_torch.statistics.rows import RESPONSE, Indices
 FIT_ROUNDS, INFERENCE_ROUNDS = 14, 7
 """The most rounds for a fit, and how many more inference may take. One more greets the sites."""
 
-LEAST_POWER = 100
-"""Below this, the fit is a constant."""
+LEAST_FOR_SLOPES = 100
+"""Below this full resolution, the fit is a constant."""
 
-_LEAST_POWER_FOR_INTERVALS = 200  # for each level; with less, no standard error can be measured
-_FEW_COLUMNS = 0.73  # times the root of the power: up to so many, a step in all columns costs less than selecting
+_LEAST_FOR_INTERVALS = 200  # for each level; with less, no standard error can be measured
+_FEW_COLUMNS = (
+    0.73  # times the root of the full resolution: up to so many, a step in all columns costs less than selecting
+)
 _CROWDED = 0.55  # of the affordable columns: with more common ones, a sparse fit first takes out the strong effects
-_MOST_UNSELECTED = 64
+_MOST_UNSELECTED = 64  # beyond this, selecting is quicker
 _MOST_INCOMPLETE = 0.5  # where more rows than this lack some column, selection keeps the others out of the way
 _MANY_LEVELS = 8  # from here on, a category's levels get an intercept each
+
+
+@dataclass(frozen=True)
+class Start:
+    """The fit begins with the `entering` columns, once those `described` have scales. If it `selects`, it adds more."""
+
+    selects: bool
+    entering: Indices
+    described: Indices
 
 
 @dataclass(frozen=True)
@@ -45,9 +56,7 @@ class Plan:
 
     Attributes:
         hopeless: Why a level can have no intervals, where that is known before anything is spent on them.
-        selects: Whether the fit selects its columns. Otherwise it starts with all that can enter.
-        entering: The columns that the fit starts with.
-        described, histograms: The columns whose scales are found first, and how many histograms that takes.
+        histograms: How many it takes to describe the start's columns.
         absorbed: The dummies of a category whose levels get an intercept each.
         adjusts_for_all: Whether the intervals' block is every column.
         wide: Whether there are more targets than a block can hold.
@@ -61,9 +70,7 @@ class Plan:
     request: Request | None
     schedule: Schedule
     hopeless: dict[float, str]
-    selects: bool
-    entering: Indices
-    described: Indices
+    start: Start
     histograms: int
     absorbed: tuple[int, ...]
     adjusts_for_all: bool
@@ -79,27 +86,28 @@ def make_plan(study: Study, settings: Settings, roster: Roster, scales: Scales) 
     hopeless = _hopeless(study, settings, roster, scales)
     infers = request is not None and len(hopeless) < len(settings.levels)
     no_spread = RESPONSE in scales and math.isnan(scales.response.scale)
-    constant = study.power < LEAST_POWER or no_spread or not (infers or settings.max_nonzero)
+    constant = study.full_resolution < LEAST_FOR_SLOPES or no_spread or not (infers or settings.max_nonzero)
 
     absorbed = _largest_category(layout) if infers and not paper and not settings.site_effects else ()
     lead = _lead_site(study, settings) if infers and paper else None
-    affordable = affordable_columns(study.power)
+    affordable = affordable_columns(study.full_resolution)
     adjusts_for_all = infers and (study.columns - len(absorbed) <= affordable or lead is not None)
     targets = request.columns if request and infers else everything[:0]
     wide = not adjusts_for_all and len(np.setdiff1d(targets, absorbed)) > max(affordable // 2, 4)
 
-    crowded = np.sum(scales.of(np.setdiff1d(everything, absorbed), "carriers") > COMMON) > _CROWDED * affordable
+    common = np.sum(scales.of(np.setdiff1d(everything, absorbed), "carriers") > COMMON)
+    dense_intervals = adjusts_for_all and not paper and common <= _CROWDED * affordable
+    kept = np.array(layout.kept, np.intp)
     if constant:
-        selects, entering, described = False, everything[:0], everything[:0]
-    elif (adjusts_for_all and not paper and not crowded) or _needs_no_selection(study, scales):
-        selects, entering, described = False, everything, everything
-    elif paper or adjusts_for_all or not study.gate.can_pick:
-        selects, entering, described = True, np.array(layout.kept, np.intp), everything
+        start = Start(selects=False, entering=everything[:0], described=everything[:0])
+    elif dense_intervals or _needs_no_selection(study, scales):
+        start = Start(selects=False, entering=everything, described=everything)
+    elif paper or adjusts_for_all or not study.gate.can_pick:  # these need the scale of every column
+        start = Start(selects=True, entering=kept, described=everything)
     else:
-        entering = np.array(layout.kept, np.intp)
-        selects, described = True, np.unique(np.r_[entering, absorbed, targets]).astype(np.intp)
+        start = Start(selects=True, entering=kept, described=np.unique(np.r_[kept, absorbed, targets]).astype(np.intp))
 
-    histograms = _histograms(scales, described)
+    histograms = _histograms(scales, start.described)
     weights = schedule.EVERY_RUN | _for_describing(study, roster, histograms, wide)
     if constant and not settings.site_effects:
         weights |= schedule.CONSTANT_ONLY
@@ -107,7 +115,7 @@ def make_plan(study: Study, settings: Settings, roster: Roster, scales: Scales) 
         weights |= schedule.FIT_ONLY
     elif adjusts_for_all:
         weights |= _for_all_columns(study, settings, affordable)
-        if selects:
+        if start.selects:
             weights["fit"] = schedule.SPARSE_START
     else:
         weights |= schedule.SOME_COLUMNS
@@ -123,9 +131,7 @@ def make_plan(study: Study, settings: Settings, roster: Roster, scales: Scales) 
         request,
         Schedule.of(weights),
         hopeless,
-        selects,
-        entering,
-        described,
+        start,
         histograms,
         absorbed,
         adjusts_for_all,
@@ -140,7 +146,7 @@ def _hopeless(study: Study, settings: Settings, roster: Roster, scales: Scales) 
     levels = settings.levels
     if RESPONSE in scales and math.isnan(scales.response.scale):
         return dict.fromkeys(levels, reasons.NO_SPREAD)
-    if study.resolution(1, len(levels)) < _LEAST_POWER_FOR_INTERVALS:
+    if study.resolution(1, len(levels)) < _LEAST_FOR_INTERVALS:
         return dict.fromkeys(levels, reasons.too_little(study))
     if len(scales.with_strays) and study.gate.ledger.private:
         names = listing(sorted({layout_of(settings.schema).whole_name(roster.columns[j]) for j in scales.with_strays}))
@@ -160,10 +166,14 @@ def _lead_site(study: Study, settings: Settings) -> FromLeadSite | None:
 
 
 def _needs_no_selection(study: Study, scales: Scales) -> bool:
+    """Return whether the columns are few, and most rows have all of them."""
     columns = scales.usable(np.arange(study.columns))
     kinds = [scales.indicators.get(column, column) for column in columns.tolist()]
     complete = math.prod(dict(zip(kinds, scales.of(columns, "present"), strict=True)).values())
-    return study.columns <= min(_FEW_COLUMNS * math.sqrt(study.power), _MOST_UNSELECTED) and complete > _MOST_INCOMPLETE
+    return (
+        study.columns <= min(_FEW_COLUMNS * math.sqrt(study.full_resolution), _MOST_UNSELECTED)
+        and complete > _MOST_INCOMPLETE
+    )
 
 
 def _histograms(scales: Scales, columns: Indices) -> int:
@@ -175,9 +185,10 @@ def _histograms(scales: Scales, columns: Indices) -> int:
 
 def _for_describing(study: Study, roster: Roster, histograms: int, wide: bool) -> dict[str, float]:
     weights = {"weights": schedule.WEIGHTS} if roster.weighted else {}
-    weights["response"] = float(np.clip((2 * LEAST_RESOLUTION / study.power) ** 2, *schedule.RESPONSE))
+    weights["response"] = float(np.clip((2 * LEAST_RESOLUTION / study.full_resolution) ** 2, *schedule.RESPONSE))
     if histograms:
-        needed = histograms * ((2.5 if wide else 1.5) * LEAST_RESOLUTION / study.power) ** 2 / schedule.FIRST_LOOK
+        margin = 2.5 if wide else 1.5  # no Gram matrix will mend the scale of a wide target
+        needed = histograms * (margin * LEAST_RESOLUTION / study.full_resolution) ** 2 / schedule.FIRST_LOOK
         weights["columns"] = float(np.clip(needed, *schedule.COLUMNS))
     return weights
 

@@ -2,6 +2,14 @@
 
 A part of the protocol is a generator. `answers = yield asks` is one round. Each ask names a statistic and its
 share of the budget, and is answered with released values. None asks for nothing, and is answered with None.
+
+Words that all parts use:
+    share: A fraction of the run's zCDP budget, rho.
+    unit: What the guarantee protects: a row, or a person.
+    mass: The effective number of units in a sum.
+    resolution: The signal-to-noise ratio of a count of all units: their mass over the deviation of its noise.
+    carriers: The fraction of the rows in which a column differs from its commonest value.
+    allowance: A squared bias that cannot be removed, and is added to a variance.
 """
 
 from __future__ import annotations
@@ -18,7 +26,7 @@ from dpqr_torch.statistics import Counting
 T = TypeVar("T")
 Rounds: TypeAlias = Generator[Sequence[Ask | None], Sequence[Any], T]
 
-_AMPLE_POWER = 1e12  # stands in for infinity, so that shares stay numbers
+_AMPLE = 1e12  # stands in for infinity, so that shares stay numbers
 
 
 @dataclass(frozen=True)
@@ -43,20 +51,20 @@ class Study:
         return sum(self.sites.values())
 
     @property
-    def power(self) -> float:
-        """The mass over the deviation of the noise, for a sum of sensitivity 1 that got the whole budget."""
-        return min(self.mass * math.sqrt(2 * self.gate.ledger.rho / self.gate.noise_multiple), _AMPLE_POWER)
+    def full_resolution(self) -> float:
+        """The resolution of one sum of sensitivity 1 that got the whole budget."""
+        return min(self.mass * math.sqrt(2 * self.gate.ledger.rho / self.gate.noise_multiple), _AMPLE)
 
     def resolution(self, share: float, count: float = 1) -> float:
-        """Return the mass over the deviation of the noise, when `share` pays for `count` sums of sensitivity 1."""
-        return self.power * math.sqrt(share / count)
+        """Return each sum's resolution, when `share` pays for `count` sums of sensitivity 1."""
+        return self.full_resolution * math.sqrt(share / count)
 
     def share_for(self, resolution: float, count: float = 1, *, most: float) -> float:
         """Return the share that buys this resolution, but no more than `most`.
 
         A twentieth of `most` is spent in any case, so that precision grows with the budget.
         """
-        return min(max(count * (resolution / self.power) ** 2, most / 20), most)
+        return min(max(count * (resolution / self.full_resolution) ** 2, most / 20), most)
 
 
 @dataclass
@@ -82,6 +90,12 @@ class Budget:
 
     def rest(self) -> float:
         return self.part(1.0)
+
+
+def ask(one: Ask) -> Rounds[Any]:
+    """Ask for one release, in one round."""
+    (released,) = yield [one]
+    return released
 
 
 def nothing(result: Any = None) -> Rounds[Any]:

@@ -145,5 +145,3 @@ def test_any_table_ends_with_a_finite_fit_within_budget_and_15_rounds(rows, colu
     assert np.isfinite(np.c_[result.intercept, result.slopes]).all()
     assert result.rounds <= 15
     assert result.ledger.rho_spent <= result.ledger.rho
-
-

@@ -15,7 +15,7 @@ from dpqr_torch.privacy.asks import Noisy, Sum
 from dpqr_torch.protocol import schedule
 from dpqr_torch.protocol.describe.scales import Scales
 from dpqr_torch.protocol.describe.summary import Cells, Summary, summarise
-from dpqr_torch.protocol.study import Budget, Rounds, Study, nothing, together
+from dpqr_torch.protocol.study import Budget, Rounds, Study, ask, nothing, together
 from dpqr_torch.statistics import Histograms, NonzeroHistograms
 from dpqr_torch.statistics.rows import RESPONSE, WEIGHT, Floats, Indices
 
@@ -73,7 +73,7 @@ def _count_octaves(study: Study, scales: Scales, columns: Indices, units: Floats
     count = len(columns)
     share = budget.take(study.share_for(_WANTED, count, most=schedule.FIRST_LOOK * budget.left))
     statistic = Histograms(columns, np.zeros(count), units, _OCTAVES.edges, study.counting)
-    (released,) = yield [Sum(statistic, share, f"histogram of {_subject(columns)}")]
+    released = yield from ask(Sum(statistic, share, f"histogram of {_subject(columns)}"))
     for column, unit, counts in zip(columns.tolist(), units, released.value, strict=True):
         found = summarise(_OCTAVES, counts[:-1], counts[-1], released.sd)
         if found.values == 1 and found.centre == 1 and column >= 0:  # a dummy whose zeros are too few to see
@@ -88,7 +88,7 @@ def _count_indicators(
     kinds = len(first_of_kind)
     share = budget.take(study.share_for(_for_rare(columns) / 2, kinds, most=schedule.INDICATORS * budget.left))
     statistic = NonzeroHistograms(columns, np.zeros(1), kinds, study.counting)
-    (released,) = yield [Sum(statistic, share, "shares of the levels")]
+    released = yield from ask(Sum(statistic, share, "shares of the levels"))
     present = {kind: scales[column].present for kind, column in first_of_kind.items()}
     for column, count in zip(columns.tolist(), released.value[:, 1], strict=True):
         own = present[scales.indicators[column]]
@@ -101,7 +101,7 @@ def _count_rare(study: Study, scales: Scales, columns: Indices, budget: Budget) 
     most = min(1 + expected.sum() / 2, len(columns))
     share = budget.take(study.share_for(_for_rare(columns), most, most=schedule.RARE_LOOK * budget.left))
     statistic = NonzeroHistograms(columns, _OCTAVES.edges, most, study.counting)
-    (released,) = yield [Sum(statistic, share, "histogram of columns that are mostly zero")]
+    released = yield from ask(Sum(statistic, share, "histogram of columns that are mostly zero"))
     masses = scales.of(columns, "mass")
     for column, counts, mass in zip(columns.tolist(), released.value, masses, strict=True):
         counts[_OCTAVES.at(0)] = mass * scales[column].zeros
@@ -129,7 +129,7 @@ def _zoom(study: Study, scales: Scales, columns: Indices, depth: int, budget: Bu
     edges = np.r_[-_ZOOM_TAIL[::-1], np.linspace(-2, 2, cells + 1), _ZOOM_TAIL]
     statistic = Histograms(columns, scales.of(columns, "centre"), scales.of(columns, "scale"), edges, study.counting)
     share = budget.take(study.share_for(wanted, len(columns), most=schedule.ZOOM * budget.left))
-    (released,) = yield [Sum(statistic, share, f"closer histogram of {_subject(columns)}")]
+    released = yield from ask(Sum(statistic, share, f"closer histogram of {_subject(columns)}"))
     for column, counts in zip(columns.tolist(), released.value, strict=True):
         found = zoomed(scales[column], edges, Noisy(counts[:-1], released.sd))
         if found.in_one_cell and depth + 1 == len(_ZOOMS):  # a constant

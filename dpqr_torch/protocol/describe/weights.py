@@ -15,7 +15,7 @@ from dpqr_torch.privacy.asks import Sum
 from dpqr_torch.protocol import schedule
 from dpqr_torch.protocol.describe.columns import describe
 from dpqr_torch.protocol.describe.scales import Scales
-from dpqr_torch.protocol.study import Budget, Rounds, Study, nothing, together
+from dpqr_torch.protocol.study import Budget, Rounds, Study, ask, nothing, together
 from dpqr_torch.statistics import Histograms
 from dpqr_torch.statistics.rows import WEIGHT
 
@@ -47,6 +47,6 @@ def _mass_above(study: Study, bound: float, budget: Budget) -> Rounds[float]:
     """Return the mass of the weights above the bound, as far as it is clear of noise."""
     statistic = Histograms(np.array([WEIGHT]), np.zeros(1), np.ones(1), np.nextafter([bound], np.inf), study.counting)
     share = budget.take(study.share_for(_WANTED, most=schedule.ZOOM * budget.left))
-    (released,) = yield [Sum(statistic, share, "weights above the bound")]
+    released = yield from ask(Sum(statistic, share, "weights above the bound"))
     above = float(released.value[0, 1])
     return above if above > 3 * released.sd else 0.0

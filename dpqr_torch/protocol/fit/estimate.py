@@ -111,17 +111,17 @@ class Estimate:
         return np.r_[shares, [each.carriers for each in self.summaries]]
 
     @property
-    def mixed(self) -> Flags:
+    def collinear(self) -> Flags:
         """For each slope, whether its column is unresolved, and nearly a mix of the others."""
         inflation = (np.diag(self.gram.inverse) * np.diag(self.gram.matrix))[self.intercepts :]
         return np.isin(self.predictor.columns, self.unresolved) & (inflation > ALIASED)
 
     @property
-    def suspects(self) -> Flags:
-        """And whether it is that, or unresolved and with far less variance than its scale promised."""
+    def degenerate(self) -> Flags:
+        """For each slope, whether its column is collinear, or unresolved and with hardly any variance at all."""
         least = [1 / ALIASED if each.mass else _NO_VARIANCE for each in self.summaries]
         hollow = np.diag(self.gram.matrix)[self.intercepts :] < least
-        return self.mixed | (np.isin(self.predictor.columns, self.unresolved) & hollow)
+        return self.collinear | (np.isin(self.predictor.columns, self.unresolved) & hollow)
 
     @property
     def prior(self) -> Floats:
@@ -157,6 +157,8 @@ class Estimate:
     def emphasis(self, radius: float, for_matrix: bool = False) -> Floats:
         """Return a factor for each whitened coordinate, so that rows which carry a rare one are not clipped.
 
+        Such rows lie about sqrt(kurtosis) out. The factor brings that within the radius, at the price of more noise.
+
         Along the intercepts every row gets the same length, whatever its level's share. A matrix needs less of
         that length than a gradient, since its entries between the intercepts are known.
         """
@@ -167,7 +169,10 @@ class Estimate:
         return np.r_[math.sqrt(along_intercepts) * deviations[:count], slopes]
 
     def weighting(self, radius: float, for_matrix: bool = False) -> Weighting:
-        """Whiten by the Gram matrix, and clip the columns at `radius` typical lengths."""
+        """Return the weight min(1, r / |u|, cap / |u|^2), where u is a row, whitened and times the emphasis.
+
+        The columns' part of r is `radius` times their typical length.
+        """
         emphasis = self.emphasis(radius, for_matrix)
         fixed = float(np.sum(emphasis[: self.intercepts] ** 2)) - 1  # the squared length that all rows have alike
         typical = float(np.sum(emphasis[self.intercepts :] ** 2)) + 1
@@ -185,7 +190,7 @@ class Estimate:
 
     @property
     def unevenness(self) -> Floats:
-        """How a unit of doubt along each row of the whitened Hessian is spread. A rare level has a small part in it."""
+        """How a variance of 1 is spread along a row of the whitened Hessian. A rare coordinate gets little."""
         parts = np.minimum(self.carriers, 1 / self.size)
         return np.maximum(np.minimum.outer(parts, parts), np.eye(self.size) / min(self.size, 4))
 
@@ -202,7 +207,10 @@ class Estimate:
         return replace(self, predictor=predictor, unchecked=None)
 
     def widened(self, scales: Scales, extra: Indices, passed_over: bool = False) -> Estimate:
-        """Add columns at zero. Their coefficients may be anything, unless selection has `passed_over` them."""
+        """Add columns at zero. They may change every coefficient, so the whole error starts afresh.
+
+        But if selection has `passed_over` them, only the rare ones may be large, and the old error stands.
+        """
         if not len(extra):
             return self
         old, zeros = self.predictor, np.zeros(len(extra))
@@ -283,6 +291,7 @@ class Estimate:
             self,
             predictor=predictor,
             gram=self.gram.along(to_dummies),
+            floors=(),
             hessian=None,
             summaries=summaries,
             error=error,

@@ -15,7 +15,7 @@ from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.fit.newton import Step, clipping_radius, newton_step
 from dpqr_torch.protocol.fit.selection import Search, select, split_counts
 from dpqr_torch.protocol.fit.thresholding import Sparsity, strengths, threshold
-from dpqr_torch.protocol.study import Budget, Rounds, Study, nothing, together
+from dpqr_torch.protocol.study import Budget, Rounds, Study, ask, nothing, together
 from dpqr_torch.statistics import FullestCells, SplitCounts
 from dpqr_torch.statistics.predictor import score_bound
 from dpqr_torch.statistics.rows import Indices
@@ -129,5 +129,5 @@ def _full_columns(study: Study, counts: SplitCounts, among: Indices, count: int,
     if study.resolution(share, count) < wanted / 2:
         return among[:0]
     fullest = FullestCells(counts, among)
-    (picked,) = yield [Largest(fullest, count, stage.take(share), "columns that need a closer look")]
+    picked = yield from ask(Largest(fullest, count, stage.take(share), "columns that need a closer look"))
     return among[picked.at[picked.value > _FULL * study.mass + picked.sd]]

@@ -16,9 +16,9 @@ from dpqr_torch.statistics.base import unpacked
 from dpqr_torch.statistics.rows import Flags, Floats, Indices
 
 # What is expected of a whitened matrix before it is released.
-_SCALE_DOUBT, _CENTRE_DOUBT = 0.3, 0.15  # the deviations of a described column's variance and mean
+_SCALE_SD, _CENTRE_SD = 0.3, 0.15  # the deviations of a described column's variance and mean
 _RELATED = 0.3  # the sum of squares of a new column's correlations with the others
-_SIZE_DOUBT = 0.15  # the relative deviation of the matrix as a whole
+_SIZE_SD = 0.15  # the relative deviation of the matrix as a whole
 
 _MOST_FLOOR = 0.4  # however noisy a whitened matrix is, its eigenvalues are raised no further
 _SINGULAR = 3e-6  # of the largest singular value of a factor; the others stay above it, so that rounding cannot matter
@@ -34,8 +34,8 @@ class Moments:
     @classmethod
     def of_intercepts(cls, shares: Floats) -> Moments:
         """A row has one intercept alone, so the entries off the diagonal are known to be zero."""
-        doubt = _SCALE_DOUBT if len(shares) > 1 else 0.0
-        return cls(np.diag(np.sqrt(shares)), np.diag(np.full(len(shares), doubt**2)))
+        sd = _SCALE_SD if len(shares) > 1 else 0.0
+        return cls(np.diag(np.sqrt(shares)), np.diag(np.full(len(shares), sd**2)))
 
     @property
     def size(self) -> int:
@@ -58,9 +58,9 @@ class Moments:
         """Add columns that are taken to be standardised, and unrelated to the rest."""
         old, size = self.size, self.size + count
         factor, variances = np.eye(size), np.full((size, size), _RELATED / size)
-        np.fill_diagonal(variances, _SCALE_DOUBT**2)
+        np.fill_diagonal(variances, _SCALE_SD**2)
         shares = np.sum(self.factor[:intercepts] ** 2, axis=1)
-        variances[old:, :intercepts] = shares * (_CENTRE_DOUBT**2 if intercepts == 1 else _RELATED)
+        variances[old:, :intercepts] = shares * (_CENTRE_SD**2 if intercepts == 1 else _RELATED)
         variances[:intercepts, old:] = variances[old:, :intercepts].T
         factor[:old, :old], variances[:old, :old] = self.factor, self.variances
         return Moments(factor, variances)
@@ -106,29 +106,31 @@ class Moments:
 
 
 def pool(measured: Floats, noise: Floats, prior: Floats) -> tuple[Floats, Floats]:
-    """Weigh a measured matrix against a multiple of the identity, given the variances of each entry of both.
+    """Shrink a measured matrix towards a multiple of the identity, entry by entry, by empirical Bayes.
+
+    `noise` and `prior` hold the variances of each entry of the two.
 
     Returns:
         A positive definite matrix, and the variance left in each entry.
     """
     identity = np.eye(len(measured))
-    level = _common_level(np.diag(measured), np.diag(noise), np.diag(prior))
-    surprise, noise, free = measured / level - identity, noise / level**2, (prior > 0) | (identity > 0)
-    prior = _believing(prior, surprise, noise, free)
+    multiple = _common_multiple(np.diag(measured), np.diag(noise), np.diag(prior))
+    surprise, noise, free = measured / multiple - identity, noise / multiple**2, (prior > 0) | (identity > 0)
+    prior = _widened(prior, surprise, noise, free)
     gain = prior / (prior + noise)
     spikes = _spikes(surprise * free * (1 - gain), np.sqrt(noise / (1 + identity)))
     pooled, variances = _above_the_noise(identity + gain * surprise + free * spikes, gain * noise)
-    return level * pooled, level**2 * free * variances
+    return multiple * pooled, multiple**2 * free * variances
 
 
-def _common_level(diagonal: Floats, noise: Floats, prior: Floats) -> float:
+def _common_multiple(diagonal: Floats, noise: Floats, prior: Floats) -> float:
     """Return the multiple of the identity that fits best, but no less than its own noise."""
     precision = 1 / (noise + prior)
-    level = towards(1.0, precision @ diagonal / precision.sum(), _SIZE_DOUBT**2, 1 / precision.sum())
-    return max(float(level), 1 / math.sqrt(np.sum(1 / noise)), 1e-9)
+    multiple = towards(1.0, precision @ diagonal / precision.sum(), _SIZE_SD**2, 1 / precision.sum())
+    return max(float(multiple), 1 / math.sqrt(np.sum(1 / noise)), 1e-9)
 
 
-def _believing(prior: Floats, surprise: Floats, noise: Floats, free: Flags) -> Floats:
+def _widened(prior: Floats, surprise: Floats, noise: Floats, free: Flags) -> Floats:
     """Widen the prior by the surprise that noise cannot explain: that spread over all entries, and that in one."""
     size = len(prior)
     excess = surprise**2 - prior - noise * (1 + 2 / size)

@@ -120,26 +120,19 @@ def _stepped(fit: Estimate, quantile: float, step: Floats, noise_factor: Floats,
     error: Floats = factor.T @ fit.error @ factor
     noise = noise_factor @ noise_factor.T
     correction: Floats = np.zeros(fit.size)
-
-    # Mend the length of the last step, and go on at right angles to it.
     if fit.unchecked is not None and np.any(last := fit.unchecked @ factor):
         if multiple is None:
             multiple = updates.secant_multiple(step * damping, noise * damping**2, last)
-        damping = updates.damped(damping, multiple)
-        if multiple != 1:
-            correction = (multiple - 1) * last
-            still_valid = max(min(multiple, 1), 1 - float(np.linalg.norm(last)) * fit.density / _TRUST)
-            step = still_valid * (step - last * (last @ step) / (last @ last))
-            error = error + updates.MISSED**2 * np.outer(correction, correction)
+        damping, correction = updates.damped(damping, multiple), (multiple - 1) * last
+        step = updates.after_correction(step, last, multiple, _TRUST / fit.density)
+        error = error + updates.MISSED**2 * np.outer(correction, correction)
 
-    # Take the part that is not noise, within what each coordinate's rows and all residuals could ask for.
     step, error = updates.filtered(step * damping, noise * damping**2, error)
-    most = 2 * score_bound(quantile) * np.sqrt(fit.carriers) / fit.density
-    step, error = step.clip(-most, most), error + np.diag((step - step.clip(-most, most)) ** 2)
-    trusted = min(1.0, (_TRUST / max(fit.density * float(np.linalg.norm(step)), 1e-100)) ** 2)
-    error, change = error + (1 - trusted) ** 2 * np.outer(step, step), trusted * step @ whitener
+    saturated = 2 * score_bound(quantile) * np.sqrt(fit.carriers) / fit.density  # twice what all its rows could ask
+    step, error = updates.bounded(step, error, saturated, _TRUST / fit.density)
 
     # The smoothing follows the steps down, by at most a half each time.
+    change = step @ whitener
     smoothing = max(min(fit.length(change) / 4, residuals.most_smoothing(quantile, fit.density)), fit.smoothing / 2)
     fit = fit.moved(change + correction @ whitener)
     return replace(fit, error=whitener.T @ error @ whitener, smoothing=smoothing, unchecked=change, damping=damping)

@@ -13,7 +13,7 @@ from dpqr_torch.protocol.describe.scales import Scales
 from dpqr_torch.protocol.fit import residuals
 from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.fit.thresholding import Sparsity
-from dpqr_torch.protocol.study import Rounds, Study
+from dpqr_torch.protocol.study import Rounds, Study, ask
 from dpqr_torch.settings import PaperOptions, Settings
 from dpqr_torch.sites import Roster
 from dpqr_torch.statistics import PseudoGradient
@@ -61,7 +61,7 @@ def given_start(scales: Scales, start: Estimate, given: Floats, quantile: float,
     fit = fit.moved(np.r_[at_centre, given[1:][columns] * fit.predictor.scale] - fit.predictor.coefficients)
     window = residuals.widest_window(quantile)
     counts = residuals.window_counts(fit.predictor, fit.density, window)
-    (released,) = yield [Sum(counts, share, "density of the residuals")]
+    released = yield from ask(Sum(counts, share, "density of the residuals"))
     return replace(fit, density=residuals.density_from(counts, released, window), smoothing=0.0)
 
 

@@ -17,7 +17,7 @@ from dpqr_torch.protocol.fit.growth import Growth
 from dpqr_torch.protocol.fit.residuals import inwards, tail_of
 from dpqr_torch.protocol.fit.solver import Solver
 from dpqr_torch.protocol.fit.thresholding import threshold
-from dpqr_torch.protocol.study import Budget, Rounds, Study, together
+from dpqr_torch.protocol.study import Budget, Rounds, Study, ask, together
 
 SLOPE_TAIL, SLOPE_ROWS = 45, 25
 """The noise deviations, at the whole budget, and the rows that a tail must hold to have slopes of its own."""
@@ -107,7 +107,7 @@ def shifted(
     counts = residuals.shift_counts(fit.predictor, spread)
     wanted = _SHIFT_RESOLUTION / min(map(tail_of, levels))
     share = budget.take(replace(study, mass=fit.mass).share_for(wanted, most=budget.left))
-    (released,) = yield [Sum(counts, share, "move the intercept to the quantile")]
+    released = yield from ask(Sum(counts, share, "move the intercept to the quantile"))
     return [_moved(fit, spread, level, residuals.quantile_from(counts, released, level)) for level in levels]
 
 

@@ -13,7 +13,7 @@ from dpqr_torch.privacy.asks import Sum
 from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.fit.moments import towards
 from dpqr_torch.protocol.fit.residuals import tail_of
-from dpqr_torch.protocol.study import Rounds, Study
+from dpqr_torch.protocol.study import Rounds, Study, ask
 from dpqr_torch.results.quality import Quality
 from dpqr_torch.statistics import Losses
 from dpqr_torch.statistics.predictor import score_bound
@@ -25,7 +25,7 @@ _MOST_WILD = 0.12  # of the rows: with more, it is the fit that is wild
 _CLEAR = 4  # noise deviations at which wild rows, or rows at a bound, draw a warning
 _PILE = 0.02  # the share of rows at a bound that the fit reaches, from which they bend it
 _SURE, _CAUTION = 2, 0.4  # in errors of the saving: below the first a fit is shrunk, as if it saved the second less
-_MODEL_DOUBT = 0.5  # how far off, relatively, the loss that the fit's own curvature predicts may be
+_MODEL_ERROR = 0.5  # how far off, relatively, the loss that the fit's own curvature predicts may be
 
 
 class Bounds(NamedTuple):
@@ -63,7 +63,7 @@ def measure(
         bounds.ceiling,
         scale / 10,
     )
-    (released,) = yield [Sum(losses, share, f"quality at quantile {quantile:g}")]
+    released = yield from ask(Sum(losses, share, f"quality at quantile {quantile:g}"))
 
     units = np.array([2 * losses.most_saved, losses.most_lost, 1, 1, 1]) / Losses.EMPHASIS / fit.mass
     (saved, lost, score, wild_rows, piled), (saved_sd, lost_sd, _, wild_sd, piled_sd) = (
@@ -83,15 +83,15 @@ def measure(
     if fit.size == 1:
         return fit, Quality(0.0, 0.0, min(max(quantile - score, 0), 1))
 
-    saved, error, bowl = _saving(fit, quantile, size, saved, saved_sd)
+    saved, error, ideal = _saving(fit, quantile, size, saved, saved_sd)
     kept = 1.0
     if saved < _SURE * error:  # go to the lowest point of the parabola through a cautious saving
-        kept = float(np.clip((saved - _CAUTION * error + bowl) / (2 * bowl), 0, 1))
+        kept = float(np.clip((saved - _CAUTION * error + ideal) / (2 * ideal), 0, 1))
     if wild_rows > _MOST_WILD + 2 * wild_sd:
         kept = 0.0
     lost = max(lost, lost_sd)
-    gain = min((kept * (saved + bowl) - kept**2 * bowl) / lost, 1.0)
-    unmeasured = _MODEL_DOUBT * gain if kept < 1 else 0.0  # a shrunk fit's gain follows from the parabola
+    gain = min((kept * (saved + ideal) - kept**2 * ideal) / lost, 1.0)
+    unmeasured = _MODEL_ERROR * gain if kept < 1 else 0.0  # a shrunk fit's gain follows from the parabola
     gain_error = math.hypot(kept * error / lost, gain * lost_sd / lost, unmeasured)
     return fit.moved((kept - 1) * away), Quality(gain, gain_error, min(max(quantile - kept * score, 0), 1), kept < 1)
 
@@ -99,14 +99,15 @@ def measure(
 def _saving(fit: Estimate, quantile: float, size: float, saved: float, sd: float) -> tuple[float, float, float]:
     """Return the loss that the fit saves on new rows, its error, and what an exact fit of this `size` would save.
 
+    The fraction k of the fit saves k (saved + ideal) - k^2 ideal, since the loss is about a parabola.
     A weak fit saves too little to measure directly. Its curvature and its known errors then say more.
     """
     variance, noise = quantile * (1 - quantile) / fit.mass, float(np.sum(fit.gram.matrix * fit.error))
-    bowl = fit.density * size**2 / 2
-    doubt = (_MODEL_DOUBT * bowl) ** 2 + (fit.density * size) ** 2 * noise / fit.size
-    saved = float(towards(bowl - fit.density * noise, saved, doubt, sd**2))
+    ideal = fit.density * size**2 / 2
+    prior = (_MODEL_ERROR * ideal) ** 2 + (fit.density * size) ** 2 * noise / fit.size
+    saved = float(towards(ideal - fit.density * noise, saved, prior, sd**2))
     saved -= (fit.size - 1) * variance / fit.density  # by which it flatters the rows that it was fitted on
-    return saved, math.sqrt(doubt * sd**2 / (doubt + sd**2) + variance * size**2), bowl
+    return saved, math.sqrt(prior * sd**2 / (prior + sd**2) + variance * size**2), ideal
 
 
 def remarks(levels: Sequence[float], quality: Sequence[Quality]) -> list[str]:

@@ -1,6 +1,10 @@
 """Picking the columns that go with a fit's residuals.
 
-A gate that can pick takes the best split of each column by noisy top-k. That needs no scales, and its cost grows
+A split divides a column's values in two, by their sign and their size. Its score is the sum of the rows' quantile
+scores on one side, less that on the other, so one row moves it by at most twice a quantile score. Sizes are taken
+modulo a power of two ("folded"), so the same splits serve a column in any unit.
+
+A gate that can pick takes the columns with the best splits by noisy top-k. That needs no scales, and its cost grows
 with the logarithm of the number of columns. Otherwise the gradient on all columns is released.
 """
 
@@ -13,12 +17,15 @@ import numpy as np
 
 from dpqr_torch.privacy.asks import Largest, Sum
 from dpqr_torch.protocol.describe.scales import Scales
-from dpqr_torch.protocol.study import Rounds, Study
+from dpqr_torch.protocol.study import Rounds, Study, ask
 from dpqr_torch.statistics import BestSplits, Gradient, Predictor, Remainders, SplitCounts, Weighting
 from dpqr_torch.statistics.rows import Floats, Indices
 
 _SPLIT_SLOPE = 0.8  # the mean size of a normal value, and so a split's score over that of the standardised column
 _REAL = 2.5  # noise deviations below which a pick's score shows that noise alone has picked it
+_BEST_SPLIT = 1.5  # times the luck of the best column, since each has many splits
+_RADIUS = 0.8  # of the gradient, in typical row lengths. Among many columns, that is also each row's weight.
+_KEPT, _SURE = 0.8, 1.2  # times the luck of the best column: from which an entry is picked, and counts as an effect
 
 
 @dataclass(frozen=True)
@@ -70,14 +77,17 @@ def _chance(study: Study, quantile: float) -> float:
 
 
 def _by_splits(study: Study, counts: SplitCounts, search: Search, count: int, share: float) -> Rounds[Picks]:
-    """An even split gains most by chance, and a lopsided one from the imbalance. The difference is its handicap."""
+    """An even split scores most by chance, and a lopsided one from the fit's imbalance.
+
+    The difference is taken off the even ones as a handicap, so that a rare dummy can compete.
+    """
     mass, chance = study.mass, _chance(study, search.quantile)
     handicap = max(chance - search.imbalance, -chance)
     splits = BestSplits(counts, search.among, search.quantile, handicap * mass, mass)
-    (picked,) = yield [Largest(splits, count, share, search.purpose)]
+    picked = yield from ask(Largest(splits, count, share, search.purpose))
     scores, sd = picked.value / mass + handicap, picked.sd / mass
     real = scores > _REAL * sd
-    clear = np.maximum(scores - 1.5 * chance - _REAL * sd, 0)
+    clear = np.maximum(scores - _BEST_SPLIT * chance - _REAL * sd, 0)
     return Picks(search.among[picked.at[real]], clear[real] / _SPLIT_SLOPE, sd / _SPLIT_SLOPE)
 
 
@@ -86,10 +96,10 @@ def _by_gradient(study: Study, scales: Scales, search: Search, count: int, share
     if not len(columns):
         return Picks(columns, np.zeros(0), 0.0)
     along = Remainders(columns, scales.of(columns, "centre"), scales.of(columns, "scale"))
-    gradient = Gradient(search.predictor, Weighting(along, 0.8 * math.sqrt(len(columns))), search.quantile)
-    (released,) = yield [Sum(gradient, share, search.purpose)]
-    scores, sd = abs(released.value) / (0.8 * study.mass), released.sd / (0.8 * study.mass)
+    gradient = Gradient(search.predictor, Weighting(along, _RADIUS * math.sqrt(len(columns))), search.quantile)
+    released = yield from ask(Sum(gradient, share, search.purpose))
+    scores, sd = abs(released.value) / (_RADIUS * study.mass), released.sd / (_RADIUS * study.mass)
     luck = math.hypot(_chance(study, search.quantile), math.sqrt(2 * math.log(len(columns) + 1)) * sd)
     at = np.argsort(-scores, kind="stable")[:count]
-    at = at[scores[at] > 0.8 * luck]
-    return Picks(columns[at], np.maximum(scores[at] - 1.2 * luck, 0), sd)
+    at = at[scores[at] > _KEPT * luck]
+    return Picks(columns[at], np.maximum(scores[at] - _SURE * luck, 0), sd)

@@ -10,7 +10,7 @@ import numpy as np
 from dpqr_torch.privacy.asks import Noisy, Sum
 from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.fit.moments import largest_square, quadratic
-from dpqr_torch.protocol.study import Rounds, Study
+from dpqr_torch.protocol.study import Rounds, Study, ask
 from dpqr_torch.sites import listing
 from dpqr_torch.statistics import CompleteRows, Predictor
 from dpqr_torch.statistics.rows import Floats
@@ -49,7 +49,7 @@ def complete_shares(study: Study, predictor: Predictor, share: float) -> Rounds[
     """
     counting = replace(predictor.counting, rows_per_person=1)
     uncensored = replace(predictor, counting=counting, lowest=-np.inf, highest=np.inf)
-    (released,) = yield [Sum(CompleteRows(uncensored, tuple(study.sites)), share, "complete rows at each site")]
+    released = yield from ask(Sum(CompleteRows(uncensored, tuple(study.sites)), share, "complete rows at each site"))
     sizes = np.array(list(study.sites.values()))
     if little := adding_little(sizes, released):
         names = listing([list(study.sites)[at] for at in little])

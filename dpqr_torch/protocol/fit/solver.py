@@ -17,17 +17,19 @@ from dpqr_torch.statistics.rows import Floats
 
 _STEP_RESOLUTION = 60  # for each coefficient; two steps more are taken each time that the budget doubles this
 _GROWTH = 10  # the last step gets up to this many times the share of the first, whose error it mends
-_PASSES = 3  # releases of a new Gram matrix, each whitened by the last. More follow while a direction is unresolved.
+_FRESH_STEPS, _DENSE_STEPS = 2, 5  # more steps: while a new Gram matrix settles, and for inference
+_MOST_GROWTH = 1.5  # from one step to the next
+_PASSES = 3  # releases of a new Gram matrix, each whitened by the last. One more follows if a column is unresolved.
 _STRICTNESS = (1.0, 0.8, 0.6)  # of the thresholds after the last three steps, from the last on
-_DENSE_RADII = (1.0, 1.8)  # at least, in typical row lengths, at the first step and the last
+_DENSE_RADII = (1.0, 1.8)  # at least, in typical row lengths, before the first step and at the last
 
 
 @dataclass(frozen=True)
 class Solver:
     """Brings a fit to the solution on its columns.
 
-    With `sparsity`, it thresholds after the last steps. With `for_inference`, it takes every step that the rounds
-    allow, and widens the radius as it goes. `strays` is the largest share of far values in any column.
+    If it `thresholds`, it does so after the last steps. If it is `for_inference`, it takes more steps, and widens the
+    radius as it goes. `strays` is the largest fraction of far values in any column.
     """
 
     sparsity: Sparsity
@@ -44,7 +46,7 @@ class Solver:
         order = np.arange(count)
         grams = _shared(budget.part(for_gram), order <= _PASSES)
         hessians = self._hessians(study, fit.size, quantile, budget, count)
-        gradients = _shared(budget.rest(), min(_GROWTH ** (1 / max(count - 1, 1)), 1.5) ** order)
+        gradients = _shared(budget.rest(), min(_GROWTH ** (1 / max(count - 1, 1)), _MOST_GROWTH) ** order)
         for index in range(count):
             step = Step(
                 self._radius(study, fit, quantile, share, (index + 1) / count),
@@ -66,21 +68,23 @@ class Solver:
         plenty = max(study.resolution(share, size) / _STEP_RESOLUTION, 1)
         wanted = 2 + int(2 * math.log2(plenty))
         if fresh:
-            wanted += 2
+            wanted += _FRESH_STEPS
         if self.for_inference:
-            wanted += 5
+            wanted += _DENSE_STEPS
         return max(1, min(wanted, rounds))
 
     def _hessians(self, study: Study, size: int, quantile: float, budget: Budget, count: int) -> Floats:
-        """Measure it in as many of the later steps as the share resolves it. A sparse fit feels its noise sooner."""
-        caution = 1 if self.for_inference else 5
+        """Return each step's share for a kernel Hessian.
+
+        Early steps are far from the solution, where a Hessian soon goes stale. So they get one only with budget to
+        spare: each choice of steps below needs that many times the share that would resolve it.
+        """
+        caution = 1 if self.for_inference else 5  # a sparse fit's error feels the noise sooner
         share, order = schedule.STEP_HESSIAN * budget.left, np.arange(count)
-        for steps, margin in (
-            (order >= 1, 100),
-            (order >= _PASSES, 10),
-            ((order >= max(count // 3, _PASSES)) & (order % 3 == (count - 2) % 3), 1),
-        ):
-            if steps.any() and resolves_hessian(study, size, quantile, share / steps.sum() / caution / margin):
+        after_the_first, after_the_gram = order >= 1, order >= _PASSES
+        every_third = (order >= max(count // 3, _PASSES)) & (order % 3 == (count - 2) % 3)  # up to the last but one
+        for steps, spare in (after_the_first, 100), (after_the_gram, 10), (every_third, 1):
+            if steps.any() and resolves_hessian(study, size, quantile, share / steps.sum() / caution / spare):
                 return _shared(budget.take(share), steps)
         return np.zeros(count)
 

@@ -15,9 +15,11 @@ _ODDS = 4  # against a column that chance alone has made the best of all
 _PRIVACY_DEVIATIONS = 1.5  # privacy noise is drawn after the pick, so it needs no allowance for luck
 
 
-@dataclass(frozen=True)
+@dataclass
 class Sparsity:
     """Keep at most `most` of the `columns`. Those in `always` are never dropped, and a curve's count as one.
+
+    The last two attributes grow during a run, and all quantiles share them.
 
     Attributes:
         trusted: Columns that were clear at another level, and so need no strength of their own.
@@ -50,8 +52,8 @@ def without_aliases(fit: Estimate, sparsity: Sparsity) -> Estimate:
 
     Of columns that are mixes of each other the last goes, as in R, until the rest can be told apart.
     """
-    while suspects := fit.predictor.columns[fit.suspects].tolist():
-        sparsity.mixed.update(fit.predictor.columns[fit.mixed].tolist())
+    while suspects := fit.predictor.columns[fit.degenerate].tolist():
+        sparsity.mixed.update(fit.predictor.columns[fit.collinear].tolist())
         last = max(suspects, key=lambda column: (column not in sparsity.always, column))
         row = fit.gram.factor[fit.intercepts + fit.predictor.columns.tolist().index(last)]
         sparsity.set_aside[last] = bool(ALIASED * np.sum(row[fit.intercepts :] ** 2) < row @ row)

@@ -47,6 +47,28 @@ def damped(damping: float, multiple: float) -> float:
     return min(damping * change, 1.0)
 
 
+def after_correction(step: Floats, last: Floats, multiple: float, linear_range: float) -> Floats:
+    """Return what is left of a step, once the `last` one is stretched to its best multiple.
+
+    That settles the direction of the last step. The rest was measured at its old end. So if the last step is taken
+    back over much of the range in which the score is linear, the rest is taken back with it.
+    """
+    if multiple == 1:
+        return step
+    still_valid = max(min(multiple, 1), 1 - float(np.linalg.norm(last)) / linear_range)
+    return still_valid * (step - last * (last @ step) / (last @ last))
+
+
+def bounded(step: Floats, error: Floats, most: Floats, trust: float) -> tuple[Floats, Floats]:
+    """Keep each coordinate within `most`, and add what is cut off to the error.
+
+    A step longer than `trust` comes from a wrong curvature, so the longer it is, the less of it is taken.
+    """
+    clipped = step.clip(-most, most)
+    taken = (trust / max(float(np.linalg.norm(clipped)), trust)) ** 2
+    return taken * clipped, error + np.diag((step - clipped) ** 2) + (1 - taken) ** 2 * np.outer(clipped, clipped)
+
+
 def filtered(step: Floats, noise: Floats, error: Floats) -> tuple[Floats, Floats]:
     """Weigh a Newton step, whose noise has this covariance, against the `error` that the estimate was thought to have.
 

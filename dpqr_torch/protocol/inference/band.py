@@ -102,9 +102,9 @@ def critical_value(
     loadings = block_diag(*(square(part.loadings) for part in found))[usable]
     factor = np.linalg.cholesky(_floored(_correlation(loadings @ (sampling + others) @ loadings.T)))
     replicates = int(np.clip(_REPLICATE_ENTRIES / count, 4000, 50_000))
-    multipliers = np.random.default_rng(0).standard_normal((replicates, count))  # public: not privacy noise
     if alpha * replicates < 100:
         return sidak(alpha, count)
+    multipliers = np.random.default_rng(0).standard_normal((replicates, count))  # public: not privacy noise
     simulated = np.quantile(abs(multipliers @ factor.T).max(1), 1 - alpha)
     return float(np.clip(simulated, sidak(alpha, 1), sidak(alpha, count)))
 

@@ -17,15 +17,15 @@ from dpqr_torch.protocol.study import Budget, Rounds, Study, together
 from dpqr_torch.statistics import Predictor
 from dpqr_torch.statistics.rows import Indices
 
-_POWER_FOR_A_MATRIX = 3.5  # d columns need this times d^1.5, or the noise on their Gram matrix rivals its eigenvalues
+_FOR_A_MATRIX = 3.5  # d columns need a resolution of this times d^1.5, or noise rivals their eigenvalues
 _MOST_COLUMNS = 256  # beyond this, drawing the noise for their matrices takes minutes
 _SMALL_BLOCK = 0.2  # of the affordable columns: a block that cannot be all of them is kept small, for short intervals
 _NEIGHBOURS = (2, 6)  # for each target, at least and at most
 
 
-def affordable_columns(power: float) -> int:
+def affordable_columns(full_resolution: float) -> int:
     """Return how many columns the estimates can be adjusted for."""
-    return min(int((power / _POWER_FOR_A_MATRIX) ** (2 / 3)), _MOST_COLUMNS)
+    return min(int((full_resolution / _FOR_A_MATRIX) ** (2 / 3)), _MOST_COLUMNS)
 
 
 def choose_block(
@@ -34,7 +34,7 @@ def choose_block(
     """Return the block, and the targets' columns that stay outside it. If they are `wide`, most do."""
     block = np.union1d(support, request.whole if wide else request.columns)
     targets = block if request.selected else np.intersect1d(block, request.columns)
-    room = int(_SMALL_BLOCK * affordable_columns(study.power)) - len(block)
+    room = int(_SMALL_BLOCK * affordable_columns(study.full_resolution)) - len(block)
     near = yield from _neighbours(study, scales, scales.usable(targets), block, room, budget.part(schedule.NEIGHBOURS))
     yield from first_look(study, scales, near, budget)
     block = scales.usable(np.r_[block, near])

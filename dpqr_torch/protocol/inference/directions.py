@@ -16,7 +16,7 @@ from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.fit.moments import Moments
 from dpqr_torch.protocol.fit.residuals import widest_window
 from dpqr_torch.protocol.inference.clime import clime
-from dpqr_torch.protocol.study import Rounds, Study
+from dpqr_torch.protocol.study import Rounds, Study, ask
 from dpqr_torch.statistics import Hessian, Whitened
 from dpqr_torch.statistics.rows import Floats
 
@@ -45,7 +45,7 @@ def from_all_sites(study: Study, fit: Estimate, quantile: float, wanted: Floats,
     statistic = Hessian(
         fit.predictor, fit.weighting(radius), Whitened(emphasis[:, None] * hessian.whitener), width.window
     )
-    (released,) = yield [Sum(statistic, share, "kernel Hessian")]
+    released = yield from ask(Sum(statistic, share, "kernel Hessian"))
     hessian = hessian.updated(released, emphasis, width.expected * fit.mean_weight(statistic.weighting), width.chance)
     return Directions(hessian, nuisance, hessian.whitener[nuisance:])
 
@@ -72,7 +72,7 @@ class FromLeadSite:
         statistic = Hessian(
             fit.predictor, fit.weighting(radius), Whitened(fit.curvature.whitener), width.window, self.site
         )
-        (released,) = yield [Sum(statistic, share, "kernel Hessian of the lead site")]
+        released = yield from ask(Sum(statistic, share, "kernel Hessian of the lead site"))
         hessian = fit.curvature.updated(
             released,
             np.ones(fit.size),

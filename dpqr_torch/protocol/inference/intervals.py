@@ -19,10 +19,11 @@ from dpqr_torch.protocol import schedule
 from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.inference import band, reasons, variance
 from dpqr_torch.protocol.inference.corrections import Corrections
-from dpqr_torch.protocol.inference.debias import Approach, Debiased
+from dpqr_torch.protocol.inference.first_step import Approach
+from dpqr_torch.protocol.inference.last_step import Debiased
 from dpqr_torch.protocol.inference.level import Finished, Prepared, Task, finish, prepare
 from dpqr_torch.protocol.inference.targets import Target
-from dpqr_torch.protocol.study import Rounds, together
+from dpqr_torch.protocol.study import Rounds, ask, together
 from dpqr_torch.results.covariance import Covariance
 from dpqr_torch.results.intervals import Intervals
 from dpqr_torch.statistics import ScoreMoments
@@ -71,7 +72,7 @@ def _sampling(approaches: Sequence[Approach], share: float) -> Rounds[Floats]:
     if not approaches:
         return np.zeros((0, 0))
     gradients = tuple(near.gradient for near in approaches)
-    (released,) = yield [Sum(ScoreMoments(gradients), share, "covariance of the debiasing scores")]
+    released = yield from ask(Sum(ScoreMoments(gradients), share, "covariance of the debiasing scores"))
     expected = variance.expected_covariance(gradients, [near.fit for near in approaches])
     return variance.sampling_covariance(expected, released)
 

@@ -15,12 +15,13 @@ from dpqr_torch.protocol.fit.sites import intercept_weights
 from dpqr_torch.protocol.fit.thresholding import Sparsity
 from dpqr_torch.protocol.inference import band, reasons
 from dpqr_torch.protocol.inference.corrections import Corrections
-from dpqr_torch.protocol.inference.debias import Approach, Debiased, FindDirections, approach, last_step
+from dpqr_torch.protocol.inference.first_step import Approach, FindDirections, approach
+from dpqr_torch.protocol.inference.last_step import Debiased, last_step
 from dpqr_torch.protocol.inference.omitted import omitted
 from dpqr_torch.protocol.inference.targets import Target
 from dpqr_torch.protocol.inference.ties import has_ties
 from dpqr_torch.protocol.inference.wide import Adjustment, adjust, correct_wide
-from dpqr_torch.protocol.study import Budget, Rounds, Study, nothing, together
+from dpqr_torch.protocol.study import Budget, Rounds, Study, ask, nothing, together
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import listing
 from dpqr_torch.statistics.rows import Indices
@@ -114,7 +115,7 @@ def finish(task: Task, level: Prepared) -> Rounds[Finished]:
     share, terms = schedule.BOOTSTRAP * level.budget.left, nothing()
     bootstrap = band.choose_bootstrap(study, quantile, gradients, task.settings.bootstrap, share)
     if bootstrap:
-        terms = _released(Sum(bootstrap.statistic, level.budget.take(share), f"{bootstrap.form} bootstrap"))
+        terms = ask(Sum(bootstrap.statistic, level.budget.take(share), f"{bootstrap.form} bootstrap"))
     debiased, corrections, released = yield from together(in_block, wide, terms)
     return Finished(debiased, corrections, bootstrap, released)
 
@@ -139,8 +140,3 @@ def _withheld(level: Prepared, reason: str) -> Prepared:
     return replace(
         level, withheld=level.withheld | dict.fromkeys([*level.inside.tolist(), *level.wide.tolist()], reason)
     )
-
-
-def _released(ask: Sum) -> Rounds[Noisy]:
-    (released,) = yield [ask]
-    return released

@@ -18,18 +18,16 @@ from dpqr_torch.protocol.describe.scales import LEAST_PRESENT, Scales
 from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.fit.selection import Search, select
 from dpqr_torch.protocol.fit.thresholding import Sparsity
-from dpqr_torch.protocol.study import Budget, Rounds, Study, nothing, together
+from dpqr_torch.protocol.study import Budget, Rounds, Study, ask, nothing, together
 from dpqr_torch.statistics import CompleteRows, Counting, FullestCells, Predictor, SplitCounts
 from dpqr_torch.statistics.rows import Indices
 
 _STRONGEST = 4  # how many of the strongest omitted effects are looked at
 _ALIGNMENT = 0.3  # the correlation allowed for between a target's direction and the effects seen outside the block
 _HIDDEN = 30  # so that, with two fifths of the columns in the block, one noise deviation is allowed for
-_RARE, _MOST_RARE = (
-    0.85,
-    4,
-)  # more columns than this with that share of zeros may be levels, whose effects add up unseen
-_EXCLUDED_RESOLUTION = 70
+_RARE = 0.85  # the fraction of zeros from which a column may be a category's level
+_MOST_RARE = 4  # with more such columns outside the block, their effects can add up unseen
+_EXCLUDED_RESOLUTION = 70  # which measures the next to a fifth
 _MOST_EXCLUDED = 0.1  # of the rows, for being non-zero in a column that is too rare to describe
 
 
@@ -71,7 +69,9 @@ def omitted(
 def _bias(study: Study, scales: Scales, fit: Estimate, quantile: float, among: Indices, share: float) -> Rounds[float]:
     """Allow for the strongest effects that stand clear of chance and noise, and for what that noise may hide.
 
-    It hides little if the block holds nearly all columns, or if very few of them were needed.
+    The second part is a fitted curve in the fraction of the columns that are inside the block. It is small if nearly
+    all are, since little is left out. It is also small if very few were needed, since the model is then sparse, and
+    double selection is valid. It peaks between the two, where a dense model is half adjusted for.
     """
     search = Search(fit.predictor, among, quantile, fit.imbalance, "effects outside the block")
     picks = yield from select(study, scales, search, _STRONGEST, share)
@@ -96,7 +96,7 @@ def _unseen(
         share = budget.take(
             study.share_for(4 * math.log(study.columns) + 20, count, most=schedule.OMITTED * budget.left)
         )
-        (picked,) = yield [Largest(zeros, count, share, "rare columns outside the block")]
+        picked = yield from ask(Largest(zeros, count, share, "rare columns outside the block"))
         if picked.value.mean() > _RARE * fit.mass - picked.sd:
             rare = np.r_[rare, unknown[picked.at]]
     return rare if len(rare) > _MOST_RARE else rare[:0]

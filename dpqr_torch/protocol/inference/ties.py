@@ -7,7 +7,7 @@ import numpy as np
 from dpqr_torch.privacy.asks import Noisy, Sum
 from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.fit.residuals import tail_of
-from dpqr_torch.protocol.study import Rounds
+from dpqr_torch.protocol.study import Rounds, ask
 from dpqr_torch.statistics import ResidualCounts
 
 _EDGES = 3.0 ** np.arange(-4, 13)  # in half-widths that would hold as many rows as the tail does, at the fit's density
@@ -18,7 +18,7 @@ _CLEAR = 4.0  # deviations of noise and chance
 def has_ties(fit: Estimate, quantile: float, tied_response: bool, share: float) -> Rounds[bool]:
     tail = tail_of(quantile)
     counts = ResidualCounts(fit.predictor, _EDGES * tail / (2 * fit.density), sizes=True)
-    (shells,) = yield [Sum(counts, share, "ties among the residuals")]
+    shells = yield from ask(Sum(counts, share, "ties among the residuals"))
     return shows_ties(shells, tail * fit.mass, fit.mass, tied_response)
 
 

@@ -1,6 +1,7 @@
 """The parts of a debiased score's variance. docs/inference.md writes each as a formula.
 
-These are plain functions of released values. Each allowance is a variance for each coordinate of the score.
+These are plain functions of released values. Each allowance is a squared bias, for each coordinate of the score. Their
+forms are derived. `_COHERENCE`, `_NUISANCE` and `_LINED_UP` were fitted, so that coverage holds on the benchmarks.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ _DECAYS = 0.2, 0.5  # the slowest from shell to shell: for dummies, and for a ta
 _COHERENCE = 0.4, 1.35  # for other tails and for long ones
 _NUISANCE = 1.6  # the fit and the directions are off together where rows lie far out, so less cancels
 _LINED_UP = 0.7  # the correlation of their errors, when the fit is off by one spread of the residuals
-_SHAPE_DOUBT = 0.2  # how far, along a row, the score's covariance may be from the Gram matrix's shape
+_SHAPE_SD = 0.2  # how far, along a row, the score's covariance may be from the Gram matrix's shape
 
 
 @dataclass(frozen=True)
@@ -111,9 +112,9 @@ def sampling_covariance(expected: Floats, released: Noisy) -> Floats:
     size, identity = len(expected), np.eye(len(expected))
     scales = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
     measured, noise = unpacked(released.value) / scales, (released.sd / scales) ** 2 * (1 + identity) / 2 + 1e-24
-    prior = _SHAPE_DOUBT**2 * (1 / size + identity)
+    prior = _SHAPE_SD**2 * (1 / size + identity)
     precision = 1 / np.diag(noise + prior)
-    level = towards(1.0, precision @ np.diag(measured) / precision.sum(), _SHAPE_DOUBT**2, 1 / precision.sum())
+    level = towards(1.0, precision @ np.diag(measured) / precision.sum(), _SHAPE_SD**2, 1 / precision.sum())
     guess = max(float(level), 0.05) * expected / scales
     values, vectors = np.linalg.eigh(towards(guess, measured, prior, noise))
     return scales * ((vectors * values.clip(1e-9)) @ vectors.T)

@@ -13,7 +13,7 @@ from dpqr_torch.protocol.context import Run
 from dpqr_torch.protocol.fit import quality, residuals
 from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.fit.sites import complete_shares
-from dpqr_torch.protocol.study import Rounds, nothing, together
+from dpqr_torch.protocol.study import Rounds, ask, nothing, together
 from dpqr_torch.results.quality import Quality
 from dpqr_torch.statistics import Predictor
 from dpqr_torch.statistics.fields import MOST_SITES
@@ -40,7 +40,7 @@ def best_constants(run: Run) -> Rounds[list[float]]:
     counts = residuals.shift_counts(Predictor.constant(response.median, run.study.counting), response.scale)
     counts = replace(counts, edges=np.union1d(counts.edges, np.array([0, 1e-9 * response.scale]) - response.median))
     share = run.study.share_for(_CONSTANT_RESOLUTION / min(map(residuals.tail_of, run.levels)), most=budget.left)
-    (released,) = yield [Sum(counts, budget.take(share), "quantiles of the response")]
+    released = yield from ask(Sum(counts, budget.take(share), "quantiles of the response"))
     return [response.median + residuals.quantile_from(counts, released, level) for level in run.levels]
 
 
@@ -58,7 +58,7 @@ def assess(run: Run, fits: list[Estimate], constants: list[float]) -> Rounds[Ass
         counting, *(quality.measure(study, fit, level, constant, scale, bounds, share) for fit, level, constant in each)
     )
     assessed = Assessed([fit for fit, _ in measured], [found for _, found in measured], *complete)
-    if plan.settings.max_nonzero and (plan.selects or len(plan.entering)):
+    if plan.settings.max_nonzero and (plan.start.selects or len(plan.start.entering)):
         study.notes.extend(quality.remarks(run.levels, assessed.quality))
     return assessed
 

@@ -10,7 +10,7 @@ from dpqr_torch.protocol.context import Run
 from dpqr_torch.protocol.describe.columns import describe
 from dpqr_torch.protocol.describe.weights import weigh
 from dpqr_torch.protocol.guarantee import too_few
-from dpqr_torch.protocol.plan import LEAST_POWER
+from dpqr_torch.protocol.plan import LEAST_FOR_SLOPES
 from dpqr_torch.protocol.study import Rounds, Study, together
 from dpqr_torch.statistics import Counting
 from dpqr_torch.statistics.rows import RESPONSE
@@ -26,9 +26,11 @@ def describe_study(run: Run) -> Rounds[Run]:
     if weighted:
         study = yield from weigh(unweighted, scales, settings.max_weight, run.open("weights"))
         run = run.replanned(study)
+    for_response, for_columns = run.open("response"), run.open("columns")
+    for_columns.left *= 1 - run.plan.schedule.fraction("response")  # the two run side by side
     yield from together(
-        describe(unweighted, scales, np.array([RESPONSE]), run.open("response"), _ROUNDS),
-        describe(unweighted, scales, run.plan.described, run.open("columns"), _ROUNDS),
+        describe(unweighted, scales, np.array([RESPONSE]), for_response, _ROUNDS),
+        describe(unweighted, scales, run.plan.start.described, for_columns, _ROUNDS),
     )
 
     if not weighted and scales.response.mass < _ALL_SEEN * study.units:
@@ -36,7 +38,7 @@ def describe_study(run: Run) -> Rounds[Run]:
     study.notes.extend(_remarks(unweighted, study, scales.response.mass / study.units, settings.levels))
     run = run.replanned(study)
     if run.plan.adjusts_for_all:  # a column too rare to describe is adjusted for by leaving its few rows out
-        excluded = tuple(scales.all_zero(run.plan.described).tolist())
+        excluded = tuple(scales.all_zero(run.plan.start.described).tolist())
         study = replace(study, counting=replace(study.counting, excluded=excluded))
     return replace(run, study=study)
 
@@ -44,7 +46,7 @@ def describe_study(run: Run) -> Rounds[Run]:
 def _remarks(public: Study, usable: Study, responses: float, levels: tuple[float, ...]) -> list[str]:
     """`responses` is the share of the units that were seen to have one."""
     notes, all_count = [], usable.counting == Counting()
-    if not responses and public.power > LEAST_POWER / 2:
+    if not responses and public.full_resolution > LEAST_FOR_SLOPES / 2:
         return ["No response was seen: it is missing in all or nearly all rows. Run `dpqr check` at each site."]
     if 0 < responses < 0.5 and all_count:
         notes.append(

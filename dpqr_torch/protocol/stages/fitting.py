@@ -33,7 +33,7 @@ def first_estimate(run: Run) -> Estimate:
     else:
         intercepts, shares = Intercepts(), np.ones(1)
     fit = Estimate.start(study, scales, intercepts, shares / shares.sum(), plan.layout.censored)
-    entering = scales.usable(np.setdiff1d(plan.entering, fit.columns))
+    entering = scales.usable(np.setdiff1d(plan.start.entering, fit.columns))
     return on_the_same_rows(fit.widened(scales, entering), entering[scales.of(entering, "present") < 1])
 
 
@@ -44,7 +44,7 @@ def sparse_fits(run: Run, start: Estimate) -> Rounds[list[Estimate]]:
     if (options := plan.settings.paper_options) and options.start is not None:
         given = np.array(options.start)
         return (yield from together(*(given_start(run.scales, start, given, at, share / len(levels)) for at in levels)))
-    growth = Growth(study, run.scales, run.sparsity) if plan.selects and run.sparsity.most else None
+    growth = Growth(study, run.scales, run.sparsity) if plan.start.selects and run.sparsity.most else None
     last_round = _ROUNDS_BEFORE_INFERENCE if "debias" in plan.schedule else FIT_ROUNDS - 1
     if plan.adjusts_for_all:
         last_round -= 1

@@ -1,0 +1,149 @@
+"""The second of the two debiasing steps (Algorithm 4). It gives the estimates, and their variance but for sampling."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpqr_torch.privacy.asks import Noisy, Sum
+from dpqr_torch.protocol import schedule
+from dpqr_torch.protocol.fit.curvature import bandwidth
+from dpqr_torch.protocol.fit.estimate import Estimate
+from dpqr_torch.protocol.fit.moments import Moments, quadratic
+from dpqr_torch.protocol.inference import variance
+from dpqr_torch.protocol.inference.corrections import LONGEST_STEP, SHAKY
+from dpqr_torch.protocol.inference.first_step import Approach
+from dpqr_torch.protocol.inference.linearity import BoundedStep
+from dpqr_torch.protocol.inference.variance import WINDOW_BIAS
+from dpqr_torch.protocol.study import Budget, Rounds, Study, ask, together
+from dpqr_torch.statistics import Curvatures, Whitened
+from dpqr_torch.statistics.rows import Flags, Floats
+
+_RELIANCE = 0.5  # the fraction of a target's variance that may lie in coordinates which were cut short
+_FLAT = 0.25  # of the expected curvature: a direction with less is one in which the rows hardly vary
+_ABOVE_FLAT, _ABOVE_ZERO = 2.0, 2.8  # noise deviations that a target's curvature must show
+_NORMAL_KURTOSIS = 3
+
+
+@dataclass(frozen=True)
+class Debiased:
+    """The corrected fit, and the `loadings` of its targets on the released score.
+
+    Attributes:
+        other_variances: For each entry of that score, the privacy noise and every allowance but the next.
+        clipping: For each entry, the allowance for clipping.
+        faint: For each target, whether its curvature failed to show, or is too uncertain.
+        too_far: For each target, whether the last step was too long to be linear.
+    """
+
+    fit: Estimate
+    loadings: Floats
+    score: Floats
+    other_variances: Floats
+    clipping: Floats
+    faint: Flags
+    too_far: Flags
+
+
+def last_step(study: Study, near: Approach, omitted_bias: float, budget: Budget) -> Rounds[Debiased]:
+    """Release the score once more, and each target's own curvature, which sets its standard error."""
+    fit, basis, divisors = near.fit, near.clipping.basis, near.clipping.divisors
+    measuring = _measure_curvature(study, near, budget.part(schedule.CURVATURE))
+    scoring = ask(Sum(near.gradient, budget.rest(), f"debiasing score at quantile {near.quantile:g}"))
+    released, (curvature, relative_error, faint) = yield from together(scoring, measuring)
+
+    score, noise = pooled_score(released.value * divisors, (released.sd * divisors) ** 2, near.left)
+    steeper = curvature.at_least(near.curvature.factor)  # wide windows understate it, and a step must not overshoot
+    step = BoundedStep.of(fit, near.quantile, score, steeper, near.carriers)
+    too_long = step.tail_crossed > LONGEST_STEP
+
+    allowances = (
+        near.allowance
+        + variance.curvature_allowance(curvature, score)
+        + variance.omission_allowance(fit, omitted_bias, basis)
+    )
+    loadings = near.targets @ basis.T @ curvature.inverse / (fit.mass * fit.density)
+    parts = loadings**2 / np.sum(loadings**2, axis=1, keepdims=True) + 1e-12  # of each target, by coordinate
+    # Dividing by a curvature with the relative error e raises a mean square by 3 e^2.
+    inflation = 1 + 3 * np.minimum(relative_error, SHAKY) ** 2 @ parts / parts.sum(0)
+    return Debiased(
+        fit=fit if too_long else _corrected(fit, basis, steeper, step.step, noise),
+        loadings=loadings * divisors * np.sqrt(inflation),
+        score=released.value,
+        other_variances=(noise + allowances) / divisors**2,
+        clipping=(near.clipping.bias / divisors) ** 2,
+        faint=faint,
+        too_far=too_long | (parts @ step.cut > _RELIANCE),
+    )
+
+
+def pooled_score(score: Floats, noise: Floats, left: Floats) -> tuple[Floats, Floats]:
+    """Average the last score with the first step, which aimed at 0 and missed with the variance `left`.
+
+    That 0 is an earlier measurement and no prior belief, so the average is unbiased but for the first step's
+    errors, which `left` holds. A score that is large for that variance is trusted more.
+
+    Returns:
+        The average, and its variance.
+    """
+    expected = left + score**2 / 4 + 1e-300
+    gain = expected / (expected + noise)
+    return gain * score, gain * noise
+
+
+def _measure_curvature(study: Study, near: Approach, share: float) -> Rounds[tuple[Moments, Floats, Flags]]:
+    """Return the curvature along the basis, and for each target its relative error and whether it is too faint."""
+    fit, clipping = near.fit, near.clipping
+    axes = near.targets @ clipping.basis.T @ near.curvature.whitener.T
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    coordinates = axes @ near.curvature.whitener @ clipping.basis
+    emphasis = 1 / np.sqrt(axes**2 @ clipping.divisors**2)  # on the squares: less where the rows lie far out
+    width = bandwidth(study, near.quantile, fit.density, math.sqrt(_NORMAL_KURTOSIS * emphasis @ emphasis), share)
+    emphasis = np.minimum(emphasis, width.shrinkage(fit, coordinates) ** 2)
+    along = Whitened(np.sqrt(emphasis)[:, None] * coordinates)
+    statistic = Curvatures(fit.predictor, clipping.weighting, along, width.window)
+    released = yield from ask(Sum(statistic, share, "curvature along the targets"))
+
+    measured = Noisy(released.value / width.expected / emphasis, released.sd / width.expected / emphasis)
+    curvature, relative_error = refined(near.curvature, axes, measured, width.chance)
+    flat = measured.value < np.maximum(_FLAT + _ABOVE_FLAT * measured.sd, _ABOVE_ZERO * measured.sd)
+    return curvature, relative_error, flat | (relative_error > SHAKY)
+
+
+def refined(curvature: Moments, axes: Floats, measured: Noisy, chance: float) -> tuple[Moments, Floats]:
+    """Update a matrix with measurements of a' C a along some unit `axes` a.
+
+    Whitened, the matrix is C = I + E, and E is taken to be normal. Two measurements then have a correlation of
+    about (a' D b)^2, where D holds the deviations of E's diagonal. This returns the posterior mean of C.
+    `chance` is the sampling variance of an entry.
+
+    Returns:
+        The matrix, and the relative error that is left along each axis.
+    """
+    entries = curvature.variances
+    scaled_axes = axes * np.sqrt(np.diag(entries) + WINDOW_BIAS**2)
+    surprise, noise = measured.value.clip(_FLAT) - 1, measured.sd**2 + _NORMAL_KURTOSIS * chance
+
+    variances = 2 * quadratic(axes**2, entries) - axes**4 @ np.diag(entries) + WINDOW_BIAS**2  # of a' E a
+    variances = np.maximum(variances, surprise**2 - 4 * noise)  # a surprise past two deviations is believed
+    shape = (scaled_axes @ axes.T) ** 2
+    sizes = np.sqrt(variances / np.diag(shape))
+    prior = shape * np.outer(sizes, sizes)
+
+    precision = np.linalg.inv(prior + np.diag(noise))
+    mean = np.eye(curvature.size) + scaled_axes.T * (sizes * (precision @ surprise) * sizes) @ scaled_axes
+    values, vectors = np.linalg.eigh(mean)
+    root = (vectors * np.sqrt(values.clip(_FLAT))) @ vectors.T
+    error = np.sqrt(np.maximum(variances - quadratic(prior, precision), 0))
+    return replace(curvature, factor=curvature.factor @ root), error / quadratic(axes, root @ root)
+
+
+def _corrected(fit: Estimate, basis: Floats, curvature: Moments, step: Floats, noise: Floats) -> Estimate:
+    """Take the step. Along the basis, the fit's old error gives way to the score's noise."""
+    slope = fit.mass * fit.density
+    to_step = curvature.inverse @ basis / slope
+    untouched = np.eye(fit.size) - slope * to_step.T @ basis @ fit.curvature.matrix
+    error = (to_step.T * noise) @ to_step + untouched @ fit.error @ untouched.T
+    return replace(fit.moved(step @ basis / slope), error=error)

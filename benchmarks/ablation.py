@@ -42,7 +42,8 @@ PARTS = {
     "correcting long tails too": ("inference.first_step._LEANING", 2, BLOCKS),
     "allowance for clipping": ("inference.variance._COHERENCE", (1e-6, 3.4e-6), TAILS),
     "allowance for the nuisance": ("inference.variance._NUISANCE", 0, BLOCKS),
-    "its lined-up part": ("inference.variance._LINED_UP", 0, "100 plain dummies$"),
+    "its lined-up part": ("inference.variance._LINED_UP", 0, "100 uneven"),
+    "allowance for a reference level": ("inference.omitted._REFERENCE", 0, "50 plain dummies"),
     "allowance for the curvature": ("inference.variance.curvature_allowance", lambda *_: 0, TAILS),
 }
 

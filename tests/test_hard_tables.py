@@ -153,3 +153,20 @@ def test_replies_in_another_order_give_the_same_result():
         results.append(server.result.slopes)
     assert results[0].any()
     np.testing.assert_array_equal(*results)
+
+
+def test_a_standardised_dummy_is_not_taken_for_a_stray_code():
+    rng = np.random.default_rng(0)
+    x = np.c_[np.where(rng.random(20_000) < 0.07, 3.6, -0.27), rng.normal(size=(20_000, 3))]
+    fit = PrivateQuantileRegressor(inference=[0], random_state=0).fit(x, x[:, 0] + rng.normal(size=20_000))
+    assert fit.conf_int().loc["x0", "estimate"] == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.filterwarnings("ignore::dpqr_torch.PrivacyWarning")
+def test_twins_among_many_targets_withhold_only_their_own_intervals():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(10_000, 120))
+    x[:, 1] = x[:, 0]
+    fit = PrivateQuantileRegressor(inference="all", random_state=0).fit(x, 2 * x[:, 0] + rng.normal(size=10_000))
+    assert {"x0", "x1"} <= set(fit.unavailable_)
+    assert len(fit.unavailable_) < 10

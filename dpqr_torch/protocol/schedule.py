@@ -108,7 +108,8 @@ COVARIANCE = 0.06
 BOOTSTRAP = 0.12  # if that resolves it
 CURVATURE = 0.13
 FOR_SCORES = APPROACH * (1 - APPROACH_CURVATURE) / 2 + (1 - APPROACH) * (1 - COVARIANCE) * (1 - CURVATURE)
-"""Of what the lengths leave, the part that the estimates' noise depends on. The first step counts half."""
+"""Of what the lengths leave, the part that the estimates' noise depends on. The first step counts half,
+and the bootstrap, which may be skipped, not at all."""
 
 # One level's wide targets.
 WIDE_ADJUSTMENT = 0.17  # their regression on the block

@@ -132,6 +132,8 @@ def _zoom(study: Study, scales: Scales, columns: Indices, depth: int, budget: Bu
     released = yield from ask(Sum(statistic, share, f"closer histogram of {_subject(columns)}"))
     for column, counts in zip(columns.tolist(), released.value, strict=True):
         found = zoomed(scales[column], edges, Noisy(counts[:-1], released.sd))
+        if found.in_one_cell and found.strays and depth:
+            found = found.as_two_values()
         if found.in_one_cell and depth + 1 == len(_ZOOMS):  # a constant
             found = replace(found, scale=math.nan, values=1)
         scales[column] = replace(found, looks=scales[column].looks + 1)
@@ -146,8 +148,10 @@ def zoomed(before: Summary, edges: Floats, counts: Noisy) -> Summary:
         cells, sums = Cells(edges[starts[1:] - 1]), np.add.reduceat(counts.value, starts)
         found = summarise(cells, sums, 0, counts.sd * math.sqrt(merged))
         if found.mass > _FOUND * before.mass and not found.scale > _WIDER:
-            found, strays = found.moved(before.centre, before.scale), max(before.strays, found.strays)
-            return replace(found, magnitude=0.0, present=before.present, zeros=before.zeros, strays=strays)
+            found = found.moved(before.centre, before.scale)
+            if before.strays > found.strays:
+                found = replace(found, strays=before.strays, with_strays=before.with_strays)
+            return replace(found, magnitude=0.0, present=before.present, zeros=before.zeros)
     return replace(before, coarse=False, in_one_cell=False)
 
 

@@ -33,6 +33,7 @@ class Summary:
         mass: What the rows with a value count for.
         present, zeros: The share of the rows that have a value, and the share of those in which it is 0.
         strays: The share that lie far out, beyond a gap. The other fields ignore them.
+        with_strays: But for this centre and scale.
         coarse: Whether the cells were too wide to measure the scale.
         in_one_cell: Whether nearly all rows were in one such cell, so that the scale may be any amount too large.
         magnitude: If the rows lie in cells much wider than an octave, a unit in which to count them again.
@@ -49,6 +50,7 @@ class Summary:
     present: float = 1.0
     zeros: float = 0.0
     strays: float = 0.0
+    with_strays: tuple[float, float] = (0.0, math.nan)
     coarse: bool = False
     in_one_cell: bool = False
     magnitude: float = 0.0
@@ -74,6 +76,13 @@ class Summary:
         """Whether the scale is near enough for a Newton step, though a closer look may still follow."""
         return not self.magnitude and (not self.in_one_cell or self.looks > 1)
 
+    def as_two_values(self) -> Summary:
+        """Return the summary if the other rows prove to be all alike. The far ones are then no code, but a dummy."""
+        dummy, (centre, scale) = Summary.of_dummy(self.strays), self.with_strays
+        return replace(
+            self, centre=centre, scale=scale, kurtosis=dummy.kurtosis, strays=0.0, coarse=False, in_one_cell=False
+        )
+
     def moved(self, origin: float, unit: float) -> Summary:
         """Return the summary of origin + unit times this column."""
         low, middle, high = (origin + unit * value for value in self.range)
@@ -83,6 +92,7 @@ class Summary:
             scale=unit * self.scale,
             magnitude=unit * self.magnitude,
             range=(low, middle, high),
+            with_strays=(origin + unit * self.with_strays[0], unit * self.with_strays[1]),
         )
 
 
@@ -125,6 +135,8 @@ def summarise(cells: Cells, counts: Floats, missing: float, sd: float) -> Summar
     shares = np.where(strays, 0, masses) / masses[~strays].sum()
     centre, between, within, fourth = _moments(cells, shares)
     seen = int(np.count_nonzero(shares))
+    crowded = shares[~cells.points].max() > _CROWDED and len(set(runs[shares > 0])) == 1
+    whole_centre, *whole_variances, _ = _moments(cells, masses / total)
     return Summary(
         centre=centre,
         scale=math.sqrt(between + within) or math.nan,
@@ -135,7 +147,8 @@ def summarise(cells: Cells, counts: Floats, missing: float, sd: float) -> Summar
         present=total / (total + missing),
         zeros=masses[cells.at(0)].sum() / total,
         strays=masses[strays].sum() / total,
-        coarse=within > _COARSE * between or shares[~cells.points].max() > _CROWDED,
+        with_strays=(whole_centre, math.sqrt(sum(whole_variances))),
+        coarse=within > _COARSE * between or crowded,
         in_one_cell=within > between / _COARSE,
         magnitude=_magnitude(cells, shares),
         noise=sd / total,

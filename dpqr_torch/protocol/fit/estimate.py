@@ -24,7 +24,7 @@ ALIASED = 30
 
 _NO_VARIANCE = 0.25  # of a column that was standardised by a declared scale, which no histogram has confirmed
 _PRIOR_SPREAD = 2.0  # how far a new coefficient may lie from its start, in deviations of the residuals
-_PASSED_OVER = 0.1  # and how far, if selection has looked at its column and found nothing
+_SMALL_CHANGE = 0.1  # and how far, if selection has passed over its column. New columns move old slopes as far.
 _UNEVEN = 0.04  # the sum of squares along a row of the whitened Hessian, off the Gram matrix
 _CAP = 1.9  # a row loses weight faster once |u|^2 is this many times the radius squared, so an outlier has none
 _LEAST_DEVIATION = 0.6  # weights make a rare column look small, and whitening must not push its rows further out
@@ -207,10 +207,7 @@ class Estimate:
         return replace(self, predictor=predictor, unchecked=None)
 
     def widened(self, scales: Scales, extra: Indices, passed_over: bool = False) -> Estimate:
-        """Add columns at zero. They may change every coefficient, so the whole error starts afresh.
-
-        But if selection has `passed_over` them, only the rare ones may be large, and the old error stands.
-        """
+        """Add columns at zero. Their coefficients may be large, but for common ones that were `passed_over`."""
         if not len(extra):
             return self
         old, zeros = self.predictor, np.zeros(len(extra))
@@ -232,11 +229,13 @@ class Estimate:
             mass=max(self.mass * float(scales.of(extra, "present").min()), 1.0),
             unchecked=None if self.unchecked is None else np.r_[self.unchecked, zeros],
         )
-        if not passed_over:
+        if self.size == self.intercepts and not passed_over:
             return replace(wider, error=np.diag(wider.prior))
-        unseen = (wider.carriers < COMMON) & (np.arange(wider.size) >= self.size)
-        doubts = np.where(unseen, wider.prior, (_PASSED_OVER * self.spread) ** 2)
-        return replace(wider, error=np.pad(self.error, (0, len(extra))) + np.diag(doubts))
+        may_be_large = np.arange(wider.size) >= self.size
+        if passed_over:
+            may_be_large &= wider.carriers < COMMON
+        added = np.where(may_be_large, wider.prior, (_SMALL_CHANGE * self.spread) ** 2)
+        return replace(wider, error=np.pad(self.error, (0, len(extra))) + np.diag(added))
 
     def narrowed(self, kept: Indices) -> Estimate:
         """Keep the coefficients at these positions, and let them make up for the others as far as they can."""

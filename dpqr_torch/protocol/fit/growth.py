@@ -13,7 +13,7 @@ from dpqr_torch.protocol.describe.columns import LEAST_RESOLUTION, closer_look, 
 from dpqr_torch.protocol.describe.scales import Scales
 from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.fit.newton import Step, clipping_radius, newton_step
-from dpqr_torch.protocol.fit.selection import Search, select, split_counts
+from dpqr_torch.protocol.fit.selection import Picks, Search, select, split_counts
 from dpqr_torch.protocol.fit.thresholding import Sparsity, strengths, threshold
 from dpqr_torch.protocol.study import Budget, Rounds, Study, ask, nothing, together
 from dpqr_torch.statistics import FullestCells, SplitCounts
@@ -45,19 +45,21 @@ class Growth:
 
     def run(self, fit: Estimate, quantile: float, budget: Budget, last_round: int) -> Rounds[Estimate]:
         """Run stages until two in a row find nothing, or the rounds run out. What they leave stays in the budget."""
-        misses, stages, promising = 0, 2, self.study.columns
-        while misses < 2 and stages > 1 and len(fit.columns) < self.study.columns:
+        misses, most_picks = 0, self.study.columns
+        while misses < 2 and len(fit.columns) < self.study.columns:
             rounds = last_round - self.study.gate.round
             if rounds < _STAGE_ROUNDS:
                 break
             stages = max((rounds - 1) // _STAGE_ROUNDS, 1)
             stage = Budget(budget.part(1 / stages))
-            most = min(int(self.sparsity.most / stages) + _SPARE_PICKS, promising)
+            most = min(int(self.sparsity.most / stages) + _SPARE_PICKS, most_picks)
             count = self._affordable_picks(fit, quantile, stage, most)
-            fit, found = yield from self._stage(fit, quantile, stage, count, last_round)
+            fit, clear_picks, found = yield from self._stage(fit, quantile, stage, count, last_round)
+            if stages == 1:
+                break
             misses = 0 if found else misses + 1
-            if 2 * found < count:  # the strong columns are in, and a faint one shows only if few picks share the budget
-                promising = found + 1
+            if 2 * clear_picks < count:  # the strong columns are in. A faint one shows only if few share the budget.
+                most_picks = clear_picks + 1
         return self._admit(fit)[0]
 
     def _affordable_picks(self, fit: Estimate, quantile: float, stage: Budget, most: int) -> int:
@@ -71,14 +73,15 @@ class Growth:
 
     def _stage(
         self, fit: Estimate, quantile: float, stage: Budget, count: int, last_round: int
-    ) -> Rounds[tuple[Estimate, int]]:
-        """Return the fit with the new picks, and how many of them are clear of noise."""
+    ) -> Rounds[tuple[Estimate, int, bool]]:
+        """Return the fit with the new picks, how many had a clear score, and whether any has a clear coefficient."""
         study, scales = replace(self.study, mass=fit.mass), self.scales
         (picks, full), _ = yield from together(self._pick(fit, quantile, count, stage), self._look_closer(stage))
-        self.waiting = np.union1d(self.waiting, np.r_[picks, full[:_SCREENED]])
+        columns = self.sparsity.with_curves(picks.columns)
+        self.waiting = np.union1d(self.waiting, np.r_[columns, full[:_SCREENED]])
 
         describing = stage.at_most(schedule.DESCRIBING_PICKS)
-        yield from together(first_look(study, scales, np.union1d(picks, full), describing), self._look_closer(stage))
+        yield from together(first_look(study, scales, np.union1d(columns, full), describing), self._look_closer(stage))
 
         fit, ready = self._admit(fit)
         steps = 2 if len(ready) and last_round - study.gate.round > 1 else 1
@@ -88,7 +91,8 @@ class Growth:
         fit = threshold(fit, quantile, self.sparsity, _STRICTNESS)
         columns = fit.predictor.columns
         new = [block for block in self.sparsity.blocks(columns) if columns[block[0]] in ready]
-        return fit, int(np.sum(strengths(fit, quantile, self.sparsity, new) >= 1)) if new else 0
+        found = bool(new) and strengths(fit, quantile, self.sparsity, new).max() >= 1
+        return fit, int(np.count_nonzero(picks.clear)), found
 
     def _admit(self, fit: Estimate) -> tuple[Estimate, Indices]:
         """Add the waiting columns whose scale is now known, and return them too."""
@@ -97,7 +101,7 @@ class Growth:
         self.waiting = np.setdiff1d(self.waiting, ready)
         return fit.widened(self.scales, ready), ready
 
-    def _pick(self, fit: Estimate, quantile: float, count: int, stage: Budget) -> Rounds[tuple[Indices, Indices]]:
+    def _pick(self, fit: Estimate, quantile: float, count: int, stage: Budget) -> Rounds[tuple[Picks, Indices]]:
         """Return the picks, and the columns that screening found too full to be picked yet."""
         study, scales = replace(self.study, mass=fit.mass), self.scales
         among, counts = np.setdiff1d(np.arange(study.columns), fit.columns), split_counts(study, scales, fit.predictor)
@@ -110,7 +114,7 @@ class Growth:
         )
         if len(full) == screened:
             self.screened = _SCREENED * screened
-        return self.sparsity.with_curves(picks.columns), full
+        return picks, full
 
     def _look_closer(self, stage: Budget) -> Rounds[None]:
         return closer_look(self.study, self.scales, self.scales.counted, stage.at_most(schedule.CLOSER_LOOK))

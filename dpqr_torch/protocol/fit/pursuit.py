@@ -23,7 +23,7 @@ SLOPE_TAIL, SLOPE_ROWS = 45, 25
 """The noise deviations, at the whole budget, and the rows that a tail must hold to have slopes of its own."""
 
 _NEAR = 0.15  # a single level this near the anchor is fitted directly
-_DRIFT = 0.1  # how far a level's coefficients are expected to be from the anchor's, in spreads of the residuals
+_DRIFT = 0.05  # how far a level's coefficients are expected to be from the anchor's, in spreads of the residuals
 _SHIFT_RESOLUTION = 60  # for the rows of the tail
 _AFTER_THE_ANCHOR = 5  # rounds that its stages leave: a shift, a stage and a step
 

@@ -85,7 +85,7 @@ def _by_splits(study: Study, counts: SplitCounts, search: Search, count: int, sh
     handicap = max(chance - search.imbalance, -chance)
     splits = BestSplits(counts, search.among, search.quantile, handicap * mass, mass)
     picked = yield from ask(Largest(splits, count, share, search.purpose))
-    scores, sd = picked.value / mass + handicap, picked.sd / mass
+    scores, sd = picked.value / mass + handicap, picked.sd / mass  # as if the split were even, which is not released
     real = scores > _REAL * sd
     clear = np.maximum(scores - _BEST_SPLIT * chance - _REAL * sd, 0)
     return Picks(search.among[picked.at[real]], clear[real] / _SPLIT_SLOPE, sd / _SPLIT_SLOPE)

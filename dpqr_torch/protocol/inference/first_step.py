@@ -45,7 +45,7 @@ class Approach:
         targets: A row for each, which gives it from the coefficients.
         curvature: Along the clipping's basis, over mass times density.
         carriers: For each coordinate, the share of the rows that it moves.
-        left: The variance of each coordinate of the score that the step is expected to have left.
+        remaining: The variance of each coordinate of the score that the step is expected to have left.
         allowance: For each coordinate, that for the nuisance.
     """
 
@@ -55,7 +55,7 @@ class Approach:
     clipping: Clipping
     curvature: Moments
     carriers: Floats
-    left: Floats
+    remaining: Floats
     allowance: Floats
 
     @property
@@ -88,9 +88,10 @@ def approach(
     signal = score * (1 - noise / np.maximum(score**2, noise + expected))
     bounded = BoundedStep.of(fit, quantile, signal, curvature, tails.carriers)
     step = bounded.step * LONGEST_STEP / max(bounded.tail_crossed, LONGEST_STEP)
-    left = noise + MISSED**2 * (score**2 + np.mean(score**2)) + (score - step @ curvature.matrix) ** 2
+    from_wrong_curvature, not_taken = MISSED**2 * (score**2 + np.mean(score**2)), score - step @ curvature.matrix
+    remaining = noise + from_wrong_curvature + not_taken**2
     fit = fit.moved(step @ basis / (fit.mass * fit.density))
-    return Approach(fit, quantile, targets, clipping, curvature, tails.carriers, left, allowance)
+    return Approach(fit, quantile, targets, clipping, curvature, tails.carriers, remaining, allowance)
 
 
 def _measure_curvature(

@@ -54,7 +54,7 @@ def last_step(study: Study, near: Approach, omitted_bias: float, budget: Budget)
     scoring = ask(Sum(near.gradient, budget.rest(), f"debiasing score at quantile {near.quantile:g}"))
     released, (curvature, relative_error, faint) = yield from together(scoring, measuring)
 
-    score, noise = pooled_score(released.value * divisors, (released.sd * divisors) ** 2, near.left)
+    score, noise = pooled_score(released.value * divisors, (released.sd * divisors) ** 2, near.remaining)
     steeper = curvature.at_least(near.curvature.factor)  # wide windows understate it, and a step must not overshoot
     step = BoundedStep.of(fit, near.quantile, score, steeper, near.carriers)
     too_long = step.tail_crossed > LONGEST_STEP
@@ -79,16 +79,15 @@ def last_step(study: Study, near: Approach, omitted_bias: float, budget: Budget)
     )
 
 
-def pooled_score(score: Floats, noise: Floats, left: Floats) -> tuple[Floats, Floats]:
-    """Average the last score with the first step, which aimed at 0 and missed with the variance `left`.
+def pooled_score(score: Floats, noise: Floats, remaining: Floats) -> tuple[Floats, Floats]:
+    """Average the last score with the first step, which aimed at 0 and missed with the variance `remaining`.
 
-    That 0 is an earlier measurement and no prior belief, so the average is unbiased but for the first step's
-    errors, which `left` holds. A score that is large for that variance is trusted more.
+    That 0 is an earlier measurement, and no prior belief. A score that is large for that variance is trusted more.
 
     Returns:
         The average, and its variance.
     """
-    expected = left + score**2 / 4 + 1e-300
+    expected = remaining + score**2 / 4 + 1e-300
     gain = expected / (expected + noise)
     return gain * score, gain * noise
 

@@ -1,13 +1,13 @@
 """The one place that answers for the columns which an estimate is not adjusted for.
 
-Whatever kept a column out of the block, it ends here. Either its effect gets an allowance, or the intervals
-are withheld. Only a column that is nearly always missing is left out of the target itself, with a warning.
+Whatever kept a column out of the block, it ends here. One release looks for the strongest effects among them, and
+gives an allowance. Where that release is blind, the intervals are withheld. Only a column that is nearly always
+missing is left out of the estimand itself, with a warning.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from dpqr_torch.privacy.asks import Largest, Sum
 from dpqr_torch.protocol import schedule
 from dpqr_torch.protocol.describe.scales import LEAST_PRESENT, Scales
+from dpqr_torch.protocol.describe.summary import COMMON
 from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.fit.selection import Search, select
 from dpqr_torch.protocol.fit.thresholding import Sparsity
@@ -22,13 +23,16 @@ from dpqr_torch.protocol.study import Budget, Rounds, Study, ask, nothing, toget
 from dpqr_torch.statistics import CompleteRows, Counting, FullestCells, Predictor, SplitCounts
 from dpqr_torch.statistics.rows import Indices
 
+MOST_RARE = 4
+"""With more rare columns than this outside the block, their effects can add up unseen."""
+
 _STRONGEST = 4  # how many of the strongest omitted effects are looked at
 _ALIGNMENT = 0.3  # the correlation allowed for between a target's direction and the effects seen outside the block
 _HIDDEN = 30  # so that, with two fifths of the columns in the block, one noise deviation is allowed for
-_RARE = 0.85  # the fraction of zeros from which a column may be a category's level
-_MOST_RARE = 4  # with more such columns outside the block, their effects can add up unseen
-_EXCLUDED_RESOLUTION = 70  # which measures the next to a fifth
+_REFERENCE = 0.25  # fitted on 50 and 100 districts that confound a treatment
+_ONE_CELL = 0.85  # with this fraction of its rows at zero a column is rare, and in another cell it has no split
 _MOST_EXCLUDED = 0.1  # of the rows, for being non-zero in a column that is too rare to describe
+_EXCLUDED_RESOLUTION = 70  # which measures that fraction to a fifth
 
 
 @dataclass(frozen=True)
@@ -39,31 +43,22 @@ class Omitted:
     unbounded: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
 
 
-def outside(study: Study, scales: Scales, fit: Estimate, mixed: set[int]) -> Indices:
-    """Return the columns that the target is adjusted for, and the fit is not."""
-    others = np.setdiff1d(np.arange(study.columns), [*fit.columns, *mixed, *fit.predictor.counting.excluded]).astype(
-        np.intp
-    )
-    constant = (scales.of(others, "values") == 1) & (scales.of(others, "zeros") < 1)
-    return others[(scales.of(others, "present") > LEAST_PRESENT) & ~constant]
-
-
 def omitted(
     study: Study, scales: Scales, fit: Estimate, quantile: float, sparsity: Sparsity, budget: Budget
 ) -> Rounds[Omitted]:
-    among, excluded = outside(study, scales, fit, sparsity.mixed), np.array(fit.predictor.counting.excluded, np.intp)
-    bias, unseen, too_many_excluded = yield from together(
-        _bias(study, scales, fit, quantile, among, budget.part(schedule.OMITTED)) if len(among) else nothing(0.0),
-        _unseen(study, scales, fit, among, sparsity.set_aside, budget) if len(among) else nothing(among),
-        _excludes_many(
-            study,
-            fit.predictor.counting,
-            budget.take(study.share_for(_EXCLUDED_RESOLUTION, 2, most=schedule.OMITTED * budget.left)),
-        )
-        if len(excluded)
-        else nothing(False),
+    excluded = np.array(fit.predictor.counting.excluded, np.intp)
+    outside = np.setdiff1d(np.arange(study.columns), np.r_[fit.columns, excluded])
+    outside = outside[scales.of(outside, "present") > LEAST_PRESENT]
+    constant = (scales.of(outside, "values") == 1) & (scales.of(outside, "zeros") < 1)
+    distinct = np.setdiff1d(outside[~constant], list(sparsity.mixed))  # the others add next to nothing to the block
+
+    bias, blind, too_many_excluded = yield from together(
+        _bias(study, scales, fit, quantile, outside, budget.part(schedule.OMITTED)) if len(outside) else nothing(0.0),
+        _blind_spots(study, scales, fit, distinct, sparsity, budget),
+        _excludes_many(study, fit.predictor.counting, budget) if len(excluded) else nothing(False),
     )
-    return Omitted(bias, np.r_[unseen, excluded] if too_many_excluded else unseen)
+    bias = math.hypot(bias, _reference_bias(study, fit))
+    return Omitted(bias, np.r_[blind, excluded] if too_many_excluded else blind)
 
 
 def _bias(study: Study, scales: Scales, fit: Estimate, quantile: float, among: Indices, share: float) -> Rounds[float]:
@@ -80,32 +75,50 @@ def _bias(study: Study, scales: Scales, fit: Estimate, quantile: float, among: I
     return math.hypot(_ALIGNMENT * math.hypot(*picks.clear), hidden) / fit.density
 
 
-def _unseen(
-    study: Study, scales: Scales, fit: Estimate, among: Indices, dropped: Collection[int], budget: Budget
+def _reference_bias(study: Study, fit: Estimate) -> float:
+    """Many plain dummies may be a category. Its reference level has no column, and noise hides it in the Gram matrix.
+
+    That noise grows as the number of dummies to the power 1.5.
+    """
+    dummies = np.sum(fit.two_valued & (fit.carriers[fit.intercepts :] < COMMON))
+    return _REFERENCE * fit.spread * dummies**1.5 / study.full_resolution
+
+
+def _blind_spots(
+    study: Study, scales: Scales, fit: Estimate, among: Indices, sparsity: Sparsity, budget: Budget
 ) -> Rounds[Indices]:
-    """Return columns whose effects that look cannot see: many rare dummies, or without splits any that has no scale."""
-    rare = among[scales.of(among, "zeros") > _RARE]
-    unknown = scales.undescribed(among)
+    """Return the columns whose effects that look cannot see.
+
+    Those are many rare ones. A gradient is also blind to a column with no good scale, and a split to one like a year.
+    """
+    rare, unknown = among[scales.of(among, "zeros") > _ONE_CELL], scales.undescribed(among)
+    unseen = among[:0]
     if not study.gate.can_pick:
-        if len(unscaled := np.setdiff1d(among, np.r_[np.setdiff1d(scales.usable(among), list(dropped)), rare])):
-            return unscaled
-    elif len(unknown) > _MOST_RARE - len(rare) >= 0:
-        counts = SplitCounts(fit.predictor, np.zeros(study.columns), centres=False)
+        unseen = np.setdiff1d(among, np.setdiff1d(scales.usable(among), list(sparsity.set_aside)))
+    elif len(unknown) and len(rare) <= MOST_RARE:
+        counts, room = SplitCounts(fit.predictor, np.zeros(study.columns), centres=False), MOST_RARE - len(rare)
         zeros = FullestCells(counts, unknown, zeros=True)
-        count = _MOST_RARE + 1 - len(rare)
-        share = budget.take(
-            study.share_for(4 * math.log(study.columns) + 20, count, most=schedule.OMITTED * budget.left)
+        unseen, more_rare = yield from together(
+            _in_one_cell(study, FullestCells(counts, unknown), 1, budget),
+            _in_one_cell(study, zeros, room + 1, budget) if len(unknown) > room else nothing(unseen),
         )
-        picked = yield from ask(Largest(zeros, count, share, "rare columns outside the block"))
-        if picked.value.mean() > _RARE * fit.mass - picked.sd:
-            rare = np.r_[rare, unknown[picked.at]]
-    return rare if len(rare) > _MOST_RARE else rare[:0]
+        rare = np.r_[rare, more_rare]
+    return np.union1d(unseen, rare) if len(rare) > MOST_RARE else unseen
 
 
-def _excludes_many(study: Study, counting: Counting, share: float) -> Rounds[bool]:
+def _in_one_cell(study: Study, cells: FullestCells, count: int, budget: Budget) -> Rounds[Indices]:
+    """Return the `count` columns with the fullest cells, if those hold nearly all rows."""
+    wanted = 4 * (math.log(study.columns) + 5)  # so that such a column outweighs the luck of all others
+    share = budget.take(study.share_for(wanted, count, most=schedule.OMITTED * budget.left))
+    picked = yield from ask(Largest(cells, count, share, "rare or crowded columns outside the block"))
+    least = max(_ONE_CELL * study.mass - picked.sd / math.sqrt(count), study.mass / 2)
+    return cells.among[picked.at] if picked.value.mean() > least else cells.among[:0]
+
+
+def _excludes_many(study: Study, counting: Counting, budget: Budget) -> Rounds[bool]:
     """Leaving out the rows in which a rare column is not zero adjusts for it, but changes the population."""
-    everyone = Counting(counting.rows_per_person)
-    rules = (Counting(counting.rows_per_person, excluded=counting.excluded), everyone)
+    share = budget.take(study.share_for(_EXCLUDED_RESOLUTION, 2, most=schedule.OMITTED * budget.left))
+    rules = Counting(counting.rows_per_person, excluded=counting.excluded), Counting(counting.rows_per_person)
     kept, whole = yield [
         Sum(CompleteRows(Predictor.constant(0, rule)), share / 2, "rows with a rare value") for rule in rules
     ]

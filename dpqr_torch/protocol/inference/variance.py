@@ -83,7 +83,8 @@ def nuisance_allowance(fit: Estimate, quantile: float, directions: Directions, b
     independent = _NUISANCE * tails.coherence / _COHERENCE[0] * (doubts @ errors)
     correlation = min(_LINED_UP * math.sqrt(errors.sum()) / (fit.mass * NORMAL_PEAK), 1)
     lined_up = correlation**2 * doubts.sum(1) * errors.sum()
-    return independent + lined_up + parts[:, others] @ errors
+    off_the_span = parts[:, others] @ errors  # zero, unless CLIME has chosen the directions
+    return independent + lined_up + off_the_span
 
 
 def curvature_allowance(curvature: Moments, score: Floats) -> Floats:

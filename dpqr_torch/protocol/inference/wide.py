@@ -126,7 +126,7 @@ def correct_wide(
     allowance = (shaky * clear) ** 2 + adjustment.hidden**2 * block_error + (slope * omitted_bias) ** 2 * expected
     withheld = dict.fromkeys(positions[passed > LONGEST_STEP].tolist(), reasons.TOO_FAR)
     withheld |= dict.fromkeys(
-        positions[(shaky > SHAKY) | (adjustment.hidden > _MOST_HIDDEN)].tolist(), reasons.TOO_LITTLE
+        positions[(shaky > SHAKY) | (adjustment.hidden > _MOST_HIDDEN)].tolist(), reasons.too_little(study)
     )
     loadings = 1 / (curvature * remainders.scale)
     return Corrections(

@@ -10,6 +10,7 @@ from dpqr_torch.protocol.context import Run
 from dpqr_torch.protocol.describe.columns import describe
 from dpqr_torch.protocol.describe.weights import weigh
 from dpqr_torch.protocol.guarantee import too_few
+from dpqr_torch.protocol.inference.omitted import MOST_RARE
 from dpqr_torch.protocol.plan import LEAST_FOR_SLOPES
 from dpqr_torch.protocol.study import Rounds, Study, together
 from dpqr_torch.statistics import Counting
@@ -37,9 +38,10 @@ def describe_study(run: Run) -> Rounds[Run]:
         study = replace(study, mass=max(scales.response.mass, 1.0))
     study.notes.extend(_remarks(unweighted, study, scales.response.mass / study.units, settings.levels))
     run = run.replanned(study)
-    if run.plan.adjusts_for_all:  # a column too rare to describe is adjusted for by leaving its few rows out
-        excluded = tuple(scales.all_zero(run.plan.start.described).tolist())
-        study = replace(study, counting=replace(study.counting, excluded=excluded))
+    # A column that is too rare to describe is adjusted for by leaving its few rows out.
+    too_rare = tuple(scales.all_zero(run.plan.start.described).tolist())
+    if run.plan.adjusts_for_all or ("debias" in run.plan.schedule and len(too_rare) <= MOST_RARE):
+        study = replace(study, counting=replace(study.counting, excluded=too_rare))
     return replace(run, study=study)
 
 

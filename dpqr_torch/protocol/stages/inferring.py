@@ -62,6 +62,7 @@ def debias(
     if not plan.iterations:
         sparse = [_thresholded(run, fit, level) for fit, level in zip(dense, run.levels, strict=True)]
     targets = plan.request.targets(sparsity.with_curves(_columns(sparse)))
+    wide = np.setdiff1d(wide, list(sparsity.mixed)).astype(np.intp)
     directions = plan.lead or from_all_sites
     task = Task(run.study, run.scales, plan.settings, plan.roster.columns, targets, wide, sparsity, directions)
     corrected, found, covariance = yield from intervals.infer(task, dense, plan.hopeless, run.open("debias").rest())

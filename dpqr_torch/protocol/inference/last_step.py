@@ -52,20 +52,21 @@ def last_step(study: Study, near: Approach, omitted_bias: float, budget: Budget)
     fit, basis, divisors = near.fit, near.clipping.basis, near.clipping.divisors
     measuring = _measure_curvature(study, near, budget.part(schedule.CURVATURE))
     scoring = ask(Sum(near.gradient, budget.rest(), f"debiasing score at quantile {near.quantile:g}"))
-    released, (curvature, relative_error, faint) = yield from together(scoring, measuring)
+    released, (curvature, relative_error, blur, faint) = yield from together(scoring, measuring)
 
     score, noise = pooled_score(released.value * divisors, (released.sd * divisors) ** 2, near.remaining)
     steeper = curvature.at_least(near.curvature.factor)  # wide windows understate it, and a step must not overshoot
     step = BoundedStep.of(fit, near.quantile, score, steeper, near.carriers)
     too_long = step.tail_crossed > LONGEST_STEP
 
+    loadings = near.targets @ basis.T @ curvature.inverse / (fit.mass * fit.density)
+    parts = loadings**2 / np.sum(loadings**2, axis=1, keepdims=True) + 1e-12  # of each target, by coordinate
     allowances = (
         near.allowance
         + variance.curvature_allowance(curvature, score)
+        + variance.travel_allowance(near.first_score, blur @ parts / parts.sum(0))
         + variance.omission_allowance(fit, omitted_bias, basis)
     )
-    loadings = near.targets @ basis.T @ curvature.inverse / (fit.mass * fit.density)
-    parts = loadings**2 / np.sum(loadings**2, axis=1, keepdims=True) + 1e-12  # of each target, by coordinate
     # Dividing by a curvature with the relative error e raises a mean square by 3 e^2.
     inflation = 1 + 3 * np.minimum(relative_error, SHAKY) ** 2 @ parts / parts.sum(0)
     return Debiased(
@@ -92,8 +93,8 @@ def pooled_score(score: Floats, noise: Floats, remaining: Floats) -> tuple[Float
     return gain * score, gain * noise
 
 
-def _measure_curvature(study: Study, near: Approach, share: float) -> Rounds[tuple[Moments, Floats, Flags]]:
-    """Return the curvature along the basis, and for each target its relative error and whether it is too faint."""
+def _measure_curvature(study: Study, near: Approach, share: float) -> Rounds[tuple[Moments, Floats, Floats, Flags]]:
+    """Return the curvature, and for each target its relative error, the noise on its release, and if it is faint."""
     fit, clipping = near.fit, near.clipping
     axes = near.targets @ clipping.basis.T @ near.curvature.whitener.T
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
@@ -108,7 +109,7 @@ def _measure_curvature(study: Study, near: Approach, share: float) -> Rounds[tup
     measured = Noisy(released.value / width.expected / emphasis, released.sd / width.expected / emphasis)
     curvature, relative_error = refined(near.curvature, axes, measured, width.chance)
     flat = measured.value < np.maximum(_FLAT + _ABOVE_FLAT * measured.sd, _ABOVE_ZERO * measured.sd)
-    return curvature, relative_error, flat | (relative_error > SHAKY)
+    return curvature, relative_error, measured.sd, flat | (relative_error > SHAKY)
 
 
 def refined(curvature: Moments, axes: Floats, measured: Noisy, chance: float) -> tuple[Moments, Floats]:

@@ -109,7 +109,7 @@ def _measure_curvature(study: Study, near: Approach, share: float) -> Rounds[tup
     measured = Noisy(released.value / width.expected / emphasis, released.sd / width.expected / emphasis)
     curvature, relative_error = refined(near.curvature, axes, measured, width.chance)
     flat = measured.value < np.maximum(_FLAT + _ABOVE_FLAT * measured.sd, _ABOVE_ZERO * measured.sd)
-    return curvature, relative_error, measured.sd, flat | (relative_error > SHAKY)
+    return curvature, relative_error, np.asarray(measured.sd), flat | (relative_error > SHAKY)
 
 
 def refined(curvature: Moments, axes: Floats, measured: Noisy, chance: float) -> tuple[Moments, Floats]:

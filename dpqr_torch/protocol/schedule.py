@@ -66,31 +66,26 @@ INDICATORS = 0.5
 ZOOM = 0.6
 RARE_LOOK = 0.8
 
-# Pursuit, with selection.
-GROWING = 0.8  # at most: the stages of a single level that is fitted directly
-GROWING_ANCHOR = 0.55  # at most: those of the anchor, from which other levels start
-GROWING_LEVEL = 0.4  # at most: those of each such level
-# And without.
-ANCHOR = 0.35  # the anchor's steps, after its Gram matrix
-# In both.
+# Pursuit.
+ANCHOR = 0.35  # without selection: the anchor's steps, after its Gram matrix
 SHIFT = 0.12  # at most: moving the intercept from the anchor to the levels
 LAST_SHIFT = 0.3  # moving it on to a level that is too far out for slopes of its own
-
-# One stage of selection.
-SCREENING = 0.15  # at most: the columns that splits cannot see
-PICKING = 0.33
-DESCRIBING_PICKS = 0.6  # at most
-CLOSER_LOOK = 0.25  # at most, in each round
-STAGE_GRAM = 0.3  # of each of its steps
+# Each time that selection comes to it. The last Newton steps get what is left.
+PICKING = 0.115
+SCREENING = 0.02  # at most: the columns that splits cannot see
+DESCRIBING_PICKS = 0.13  # at most
+CLOSER_LOOK = 0.06  # at most
+STEP_ON_PICKS = 0.11
+STEP_MEANWHILE = 0.045  # in a round that picks or describes
 
 # A run of Newton steps.
 NEW_GRAM = 0.3  # the Gram matrix of columns that have had no step
 BLOCK_GRAM = 0.4  # that of a block, on which the intervals rest
-KNOWN_GRAM = 0.12  # that of selected columns
+KNOWN_GRAM = 0.12  # that of columns that have had one
 STEP_HESSIAN = 0.25  # if that resolves it
 
 # One Newton step. Each is at most.
-DENSITY = 0.2
+DENSITY = 0.12
 LINE_SEARCH = 0.2
 
 # Choosing a block.

@@ -22,6 +22,9 @@ from dpqr_torch.statistics.rows import RESPONSE, WEIGHT, Floats, Indices
 LEAST_RESOLUTION = 40
 """For each column's first histogram. With less, a smooth column may not stand out from the noise."""
 
+MOST_RARE = 4
+"""So many columns can be too rare to describe, and be handled singly. With more, their effects can add up unseen."""
+
 _SIZES = 2.0 ** np.r_[-72:-12:12, -12:24, 24:73:12]
 _OCTAVES = Cells(np.unique(np.r_[-_SIZES, 0, np.nextafter([0, 1], 2), _SIZES]))
 # Each closer look's cells within two scales of the centre, and its resolution. Three resolve 1e-7 of an offset.
@@ -96,7 +99,7 @@ def _count_indicators(
 
 
 def _count_rare(study: Study, scales: Scales, columns: Indices, budget: Budget) -> Rounds[None]:
-    """If the columns that still show nothing have ones between them, they are taken for dummies."""
+    """If many columns still show nothing but have ones between them, they are taken for dummies."""
     expected = 1 - scales.of(columns, "zeros") + scales.of(columns, "noise") / 2  # of a row's values that are not zero
     most = min(1 + expected.sum() / 2, len(columns))
     share = budget.take(study.share_for(_for_rare(columns), most, most=schedule.RARE_LOOK * budget.left))
@@ -108,7 +111,7 @@ def _count_rare(study: Study, scales: Scales, columns: Indices, budget: Budget) 
         scales[column] = replace(summarise(_OCTAVES, counts, 0, released.sd), present=scales[column].present, looks=1)
     unseen = scales.of(columns, "zeros") == 1
     ones = released.value[unseen][:, _OCTAVES.at(1)].ravel()
-    if len(ones) and ones.mean() > released.sd * max(_BETWEEN_THEM, 3 / math.sqrt(len(ones))):
+    if len(ones) > MOST_RARE and ones.mean() > _BETWEEN_THEM * released.sd:
         for column, count, mass in zip(columns[unseen].tolist(), ones, masses[unseen], strict=True):
             scales[column] = replace(
                 _dummy((count + ones.mean()) / 2, released.sd, mass), present=scales[column].present

@@ -74,7 +74,7 @@ class Summary:
     @property
     def settled(self) -> bool:
         """Whether the scale is near enough for a Newton step, though a closer look may still follow."""
-        return not self.magnitude and (not self.in_one_cell or self.looks > 1)
+        return not self.magnitude and not self.in_one_cell
 
     def as_two_values(self) -> Summary:
         """Return the summary if the other rows prove to be all alike. The far ones are then no code, but a dummy."""
@@ -149,7 +149,7 @@ def summarise(cells: Cells, counts: Floats, missing: float, sd: float) -> Summar
         strays=masses[strays].sum() / total,
         with_strays=(whole_centre, math.sqrt(sum(whole_variances))),
         coarse=within > _COARSE * between or crowded,
-        in_one_cell=within > between / _COARSE,
+        in_one_cell=within > between / _COARSE or (crowded and (1 - shares.max()) * total < _SURE * sd),
         magnitude=_magnitude(cells, shares),
         noise=sd / total,
     )

@@ -28,7 +28,7 @@ _CLIPPED_SLOPE = 0.6  # the mean of |z| min(|z|, 1) for a normal z: what clippin
 _TRUST = 0.33  # no step can explain more than the residuals hold, whose deviation is about this over their density
 _FLATTEST = 0.1  # of the Gram matrix: rows that are still far from the fit lie outside the Hessian's window
 _HESSIAN_DRIFT = 0.04  # the sum of squares along a row by which the Hessian changes from step to step
-_RADIUS, _LEAST_RADIUS = 1.05, 0.62  # in typical row lengths: where noise equals sampling error, and at least
+_RADIUS, _LEAST_RADIUS = 1.0, 0.65  # in typical row lengths: where noise equals sampling error, and at least
 _MASS_DOUBT = 1.2  # the Gram matrix may find this many times the mass that the histograms showed
 
 

@@ -53,7 +53,7 @@ class Pursuit:
         budget = Budget(share)
         fitted = [slope_level(self.study, level, len(levels)) for level in levels]
         if fitted == [levels[0]] and abs(levels[0] - self.anchor) < _NEAR + 1e-9:
-            return [(yield from self._fit_level(start, levels[0], budget, schedule.GROWING, for_gram))]
+            return [(yield from self._fit_level(start, levels[0], budget, for_gram))]
         anchored = yield from self._fit_anchor(start, budget, for_gram)
         starts = yield from shifted(self.study, anchored, anchored.spread, fitted, budget.at_most(schedule.SHIFT))
         needs = np.array([1 / math.sqrt(level * (1 - level)) for level in fitted])  # more for the tails
@@ -66,8 +66,7 @@ class Pursuit:
 
     def _fit_anchor(self, start: Estimate, budget: Budget, for_gram: float) -> Rounds[Estimate]:
         if self.growth is not None:
-            growing = budget.at_most(schedule.GROWING_ANCHOR)
-            return (yield from self.growth.run(start, self.anchor, growing, self.last_round - _AFTER_THE_ANCHOR))
+            return (yield from self.growth.run(start, self.anchor, budget, self.last_round - _AFTER_THE_ANCHOR))
         gram, steps = budget.part(for_gram), budget.part(schedule.ANCHOR)
         solver, rounds = replace(self.solver, thresholds=False), (self._rounds - 1) // 2
         return (yield from solver.run(self.study, start, self.anchor, gram + steps, rounds, gram / (gram + steps)))
@@ -79,22 +78,20 @@ class Pursuit:
         growth = self.growth and replace(self.growth, sparsity=sparsity)
         return replace(self, solver=replace(self.solver, sparsity=sparsity), growth=growth)
 
-    def _fit_level(
-        self, fit: Estimate, quantile: float, budget: Budget, for_growing: float, for_gram: float
-    ) -> Rounds[Estimate]:
+    def _fit_level(self, fit: Estimate, quantile: float, budget: Budget, for_gram: float) -> Rounds[Estimate]:
         if self.growth is not None:
             own = replace(self.growth)  # so that the levels do not share their waiting picks
-            fit = yield from own.run(fit, quantile, budget.at_most(for_growing), self.last_round - 1)
+            fit = yield from own.run(fit, quantile, budget, self.last_round - 1)
             for_gram = schedule.KNOWN_GRAM
         return (yield from self.solver.run(self.study, fit, quantile, budget.rest(), self._rounds, for_gram))
 
     def _finish(self, start: Estimate, fitted: float, quantile: float, budget: Budget) -> Rounds[Estimate]:
         """Fit the slopes at one level, and move the intercept on if that was not the level asked for."""
         if fitted == quantile:
-            return (yield from self._fit_level(start, quantile, budget, schedule.GROWING_LEVEL, 0.0))
+            return (yield from self._fit_level(start, quantile, budget, 0.0))
         for_shift = Budget(budget.part(schedule.LAST_SHIFT))
         sooner = replace(self, last_round=self.last_round - 1)
-        fit = yield from sooner._fit_level(start, fitted, budget, schedule.GROWING_LEVEL, 0.0)
+        fit = yield from sooner._fit_level(start, fitted, budget, 0.0)
         spread = fit.spread * math.sqrt(2 * tail_of(fitted))
         (moved,) = yield from shifted(self.study, fit, spread, [quantile], for_shift)
         return moved

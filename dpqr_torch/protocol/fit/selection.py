@@ -21,8 +21,11 @@ from dpqr_torch.protocol.study import Rounds, Study, ask
 from dpqr_torch.statistics import BestSplits, Gradient, Predictor, Remainders, SplitCounts, Weighting
 from dpqr_torch.statistics.rows import Floats, Indices
 
+ONE_CELL = 0.85
+"""With this fraction of its rows at zero a column is rare, and with as many in another cell it has no split."""
+
 _SPLIT_SLOPE = 0.8  # the mean size of a normal value, and so a split's score over that of the standardised column
-_REAL = 2.5  # noise deviations below which a pick's score shows that noise alone has picked it
+_REAL = 2.2  # noise deviations below which a pick's score shows that noise alone has picked it
 _BEST_SPLIT = 1.5  # times the luck of the best column, since each has many splits
 _RADIUS = 0.8  # of the gradient, in typical row lengths. Among many columns, that is also each row's weight.
 _KEPT, _SURE = 0.8, 1.2  # times the luck of the best column: from which an entry is picked, and counts as an effect
@@ -86,7 +89,7 @@ def _by_splits(study: Study, counts: SplitCounts, search: Search, count: int, sh
     splits = BestSplits(counts, search.among, search.quantile, handicap * mass, mass)
     picked = yield from ask(Largest(splits, count, share, search.purpose))
     scores, sd = picked.value / mass + handicap, picked.sd / mass  # as if the split were even, which is not released
-    real = scores > _REAL * sd
+    real = scores > math.hypot(_REAL * sd, chance)
     clear = np.maximum(scores - _BEST_SPLIT * chance - _REAL * sd, 0)
     return Picks(search.among[picked.at[real]], clear[real] / _SPLIT_SLOPE, sd / _SPLIT_SLOPE)
 

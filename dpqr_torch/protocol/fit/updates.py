@@ -13,7 +13,7 @@ from dpqr_torch.statistics.rows import Floats
 MULTIPLES = np.array([0.0, 0.25, 0.5, 1, 2, 4, 16])
 """Of the last step, at which the line search measures the slope of the loss."""
 
-MISSED = 0.3
+MISSED = 0.25
 """How far, relatively, a Newton step is expected to miss because its Hessian is off."""
 
 OVERSHOT = 0.6
@@ -62,10 +62,10 @@ def after_correction(step: Floats, last: Floats, multiple: float, linear_range: 
 def bounded(step: Floats, error: Floats, most: Floats, trust: float) -> tuple[Floats, Floats]:
     """Keep each coordinate within `most`, and add what is cut off to the error.
 
-    A step longer than `trust` comes from a wrong curvature, so the longer it is, the less of it is taken.
+    A step longer than `trust` comes from a wrong curvature, and is shortened to that.
     """
     clipped = step.clip(-most, most)
-    taken = (trust / max(float(np.linalg.norm(clipped)), trust)) ** 2
+    taken = trust / max(float(np.linalg.norm(clipped)), trust)
     return taken * clipped, error + np.diag((step - clipped) ** 2) + (1 - taken) ** 2 * np.outer(clipped, clipped)
 
 

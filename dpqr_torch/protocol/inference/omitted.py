@@ -14,23 +14,20 @@ import numpy as np
 
 from dpqr_torch.privacy.asks import Largest, Sum
 from dpqr_torch.protocol import schedule
+from dpqr_torch.protocol.describe.columns import MOST_RARE
 from dpqr_torch.protocol.describe.scales import LEAST_PRESENT, Scales
 from dpqr_torch.protocol.describe.summary import COMMON
 from dpqr_torch.protocol.fit.estimate import Estimate
-from dpqr_torch.protocol.fit.selection import Search, select
+from dpqr_torch.protocol.fit.selection import ONE_CELL, Search, select
 from dpqr_torch.protocol.fit.thresholding import Sparsity
 from dpqr_torch.protocol.study import Budget, Rounds, Study, ask, nothing, together
 from dpqr_torch.statistics import CompleteRows, Counting, FullestCells, Predictor, SplitCounts
 from dpqr_torch.statistics.rows import Indices
 
-MOST_RARE = 4
-"""With more rare columns than this outside the block, their effects can add up unseen."""
-
 _STRONGEST = 4  # how many of the strongest omitted effects are looked at
 _ALIGNMENT = 0.3  # the correlation allowed for between a target's direction and the effects seen outside the block
 _HIDDEN = 30  # so that, with two fifths of the columns in the block, one noise deviation is allowed for
 _REFERENCE = 0.25  # fitted on 50 and 100 districts that confound a treatment
-_ONE_CELL = 0.85  # with this fraction of its rows at zero a column is rare, and in another cell it has no split
 _MOST_EXCLUDED = 0.1  # of the rows, for being non-zero in a column that is too rare to describe
 _EXCLUDED_RESOLUTION = 70  # which measures that fraction to a fifth
 
@@ -91,7 +88,7 @@ def _blind_spots(
 
     Those are many rare ones. A gradient is also blind to a column with no good scale, and a split to one like a year.
     """
-    rare, unknown = among[scales.of(among, "zeros") > _ONE_CELL], scales.undescribed(among)
+    rare, unknown = among[scales.of(among, "zeros") > ONE_CELL], scales.undescribed(among)
     unseen = among[:0]
     if not study.gate.can_pick:
         unseen = np.setdiff1d(among, np.setdiff1d(scales.usable(among), list(sparsity.set_aside)))
@@ -111,7 +108,7 @@ def _in_one_cell(study: Study, cells: FullestCells, count: int, budget: Budget) 
     wanted = 4 * (math.log(study.columns) + 5)  # so that such a column outweighs the luck of all others
     share = budget.take(study.share_for(wanted, count, most=schedule.OMITTED * budget.left))
     picked = yield from ask(Largest(cells, count, share, "rare or crowded columns outside the block"))
-    least = max(_ONE_CELL * study.mass - picked.sd / math.sqrt(count), study.mass / 2)
+    least = max(ONE_CELL * study.mass - picked.sd / math.sqrt(count), study.mass / 2)
     return cells.among[picked.at] if picked.value.mean() > least else cells.among[:0]
 
 

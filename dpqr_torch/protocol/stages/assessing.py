@@ -19,7 +19,7 @@ from dpqr_torch.statistics import Predictor
 from dpqr_torch.statistics.fields import MOST_SITES
 from dpqr_torch.statistics.rows import Floats
 
-_CONSTANT_RESOLUTION = 100  # for the rows of the tail
+_CONSTANT_RESOLUTION = 50  # for the rows of the tail
 
 
 @dataclass(frozen=True)

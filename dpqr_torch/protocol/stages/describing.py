@@ -7,10 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from dpqr_torch.protocol.context import Run
-from dpqr_torch.protocol.describe.columns import describe
+from dpqr_torch.protocol.describe.columns import MOST_RARE, describe
 from dpqr_torch.protocol.describe.weights import weigh
 from dpqr_torch.protocol.guarantee import too_few
-from dpqr_torch.protocol.inference.omitted import MOST_RARE
 from dpqr_torch.protocol.plan import LEAST_FOR_SLOPES
 from dpqr_torch.protocol.study import Rounds, Study, together
 from dpqr_torch.statistics import Counting

@@ -73,10 +73,9 @@ LAST_SHIFT = 0.3  # moving it on to a level that is too far out for slopes of it
 # Each time that selection comes to it. The last Newton steps get what is left.
 PICKING = 0.115
 SCREENING = 0.02  # at most: the columns that splits cannot see
-DESCRIBING_PICKS = 0.13  # at most
+DESCRIBING_PICKS = 0.11  # at most
 CLOSER_LOOK = 0.06  # at most
-STEP_ON_PICKS = 0.11
-STEP_MEANWHILE = 0.045  # in a round that picks or describes
+FRESH_STEP, OTHER_STEP = 0.11, 0.045  # a Newton step in which columns enter, and any other
 
 # A run of Newton steps.
 NEW_GRAM = 0.3  # the Gram matrix of columns that have had no step

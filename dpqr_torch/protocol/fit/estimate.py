@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import gammaincinv
 
 from dpqr_torch.protocol.describe.scales import Scales
@@ -24,7 +25,7 @@ ALIASED = 30
 
 _NO_VARIANCE = 0.25  # of a column that was standardised by a declared scale, which no histogram has confirmed
 _PRIOR_SPREAD = 1.0  # how far a new coefficient may lie from its start, in deviations of the residuals
-_SMALL_CHANGE = 0.1  # and how far, if selection has passed over its column. New columns move old slopes as far.
+_SMALL_CHANGE = 0.1  # and how far, if selection has passed over its column
 _UNEVEN = 0.04  # the sum of squares along a row of the whitened Hessian, off the Gram matrix
 _CAP = 1.9  # a row loses weight faster once |u|^2 is this many times the radius squared, so an outlier has none
 _LEAST_DEVIATION = 0.6  # weights make a rare column look small, and whitening must not push its rows further out
@@ -231,11 +232,10 @@ class Estimate:
         )
         if self.size == self.intercepts and not passed_over:
             return replace(wider, error=np.diag(wider.prior))
-        may_be_large = np.arange(wider.size) >= self.size
+        added = wider.prior
         if passed_over:
-            may_be_large &= wider.carriers < COMMON
-        added = np.where(may_be_large, wider.prior, (_SMALL_CHANGE * self.spread) ** 2)
-        return replace(wider, error=np.pad(self.error, (0, len(extra))) + np.diag(added))
+            added = np.where(wider.carriers < COMMON, added, (_SMALL_CHANGE * self.spread) ** 2)
+        return replace(wider, error=block_diag(self.error, np.diag(added[self.size :])))
 
     def narrowed(self, kept: Indices) -> Estimate:
         """Keep the coefficients at these positions, and let them make up for the others as far as they can."""

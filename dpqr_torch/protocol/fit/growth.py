@@ -47,7 +47,7 @@ class Growth:
     def run(self, fit: Estimate, quantile: float, budget: Budget, last_round: int) -> Rounds[Estimate]:
         """Run stages until two in a row find nothing, or the rounds run out."""
         misses, most_picks = 0, self.study.columns
-        while misses < 2 and len(fit.columns) < self.study.columns:
+        while misses < 2 and len(np.union1d(fit.columns, self.waiting)) < self.study.columns:
             rounds_each = 3 if len(self.scales.undescribed(np.arange(self.study.columns))) else 2
             stages, spare_rounds = divmod(last_round - self.study.gate.round, rounds_each)
             if stages < 1:
@@ -58,7 +58,7 @@ class Growth:
             if stages == 1:
                 break
             if first and found and spare_rounds:  # the first columns have the longest way to go
-                fit = yield from self._step(fit, quantile, budget, schedule.STEP_ON_PICKS, schedule.NEW_GRAM)
+                fit = yield from self._step(fit, quantile, budget, fresh=True)
             misses = 0 if found else misses + 1
             if found < count:  # the strong columns are in. A faint one shows only if few picks share the budget.
                 most_picks = found + 1
@@ -77,25 +77,31 @@ class Growth:
         """Return the fit with the new picks, and how many of them had a clear score."""
         study = replace(self.study, mass=fit.mass)
         (picks, full), fit = yield from together(
-            self._pick(fit, quantile, count, budget), self._meanwhile(fit, quantile, budget)
+            self._pick(fit, quantile, count, budget), self._step(fit, quantile, budget)
         )
         columns = self.sparsity.with_curves(picks.columns)
-        self.waiting = np.union1d(self.waiting, np.r_[columns, full[:_SCREENED]])
-
         if len(new := self.scales.undescribed(np.union1d(columns, full))):
             describing = first_look(study, self.scales, new, budget.at_most(schedule.DESCRIBING_PICKS))
-            _, fit = yield from together(describing, self._meanwhile(fit, quantile, budget))
+            _, fit = yield from together(describing, self._step(fit, quantile, budget))
 
-        kept = threshold(fit, quantile, self.sparsity, _STRICTNESS)
-        fit = self._admit(kept)
-        if fit.size > kept.size:
-            fit = yield from self._step(fit, quantile, budget, schedule.STEP_ON_PICKS, schedule.NEW_GRAM)
+        fit = threshold(fit, quantile, self.sparsity, _STRICTNESS)
+        self.waiting = np.union1d(self.waiting, np.r_[columns, full[:_SCREENED]])
+        if len(columns):
+            fit = yield from self._step(fit, quantile, budget)
         return fit, int(np.count_nonzero(picks.clear))
 
-    def _meanwhile(self, fit: Estimate, quantile: float, budget: Budget) -> Rounds[Estimate]:
-        if fit.size > fit.intercepts:
-            return (yield from self._step(fit, quantile, budget, schedule.STEP_MEANWHILE, schedule.KNOWN_GRAM))
-        yield from self._look_closer(budget)
+    def _step(self, fit: Estimate, quantile: float, budget: Budget, fresh: bool = False) -> Rounds[Estimate]:
+        """Let in the columns that are ready, and take a Newton step. Look closer at those that are not."""
+        wider = self._admit(fit)
+        looking = closer_look(self.study, self.scales, self.scales.counted, budget.at_most(schedule.CLOSER_LOOK))
+        stepping = nothing(wider)
+        if wider.size > wider.intercepts:
+            fresh = fresh or wider.size > fit.size
+            share = budget.part(schedule.FRESH_STEP if fresh else schedule.OTHER_STEP)
+            for_gram = share * (schedule.NEW_GRAM if fresh else schedule.KNOWN_GRAM)
+            radius = clipping_radius(replace(self.study, mass=wider.mass), wider.size, quantile, share)
+            stepping = newton_step(self.study, wider, quantile, Step(radius, share - for_gram, for_gram))
+        _, fit = yield from together(looking, stepping)
         return fit
 
     def _admit(self, fit: Estimate) -> Estimate:
@@ -108,7 +114,8 @@ class Growth:
     def _pick(self, fit: Estimate, quantile: float, count: int, budget: Budget) -> Rounds[tuple[Picks, Indices]]:
         """Return the picks, and the columns that screening found too full to be picked yet."""
         study, scales = replace(self.study, mass=fit.mass), self.scales
-        among, counts = np.setdiff1d(np.arange(study.columns), fit.columns), split_counts(study, scales, fit.predictor)
+        among = np.setdiff1d(np.arange(study.columns), np.r_[fit.columns, self.waiting])
+        counts = split_counts(study, scales, fit.predictor)
         unknown = scales.undescribed(among)
         screened, self.screened = min(self.screened, len(unknown)), 0
         search = Search(fit.predictor, among, quantile, fit.imbalance, f"select columns at quantile {quantile:g}")
@@ -119,20 +126,6 @@ class Growth:
         if len(full) == screened:
             self.screened = _SCREENED * screened
         return picks, full
-
-    def _look_closer(self, budget: Budget) -> Rounds[None]:
-        return closer_look(self.study, self.scales, self.scales.counted, budget.at_most(schedule.CLOSER_LOOK))
-
-    def _step(self, fit: Estimate, quantile: float, budget: Budget, part: float, for_gram: float) -> Rounds[Estimate]:
-        """Look closer at the columns that need it, and take a step with this `part` of what that leaves."""
-        _, fit = yield from together(self._look_closer(budget), self._newton(fit, quantile, budget, part, for_gram))
-        return fit
-
-    def _newton(self, fit: Estimate, quantile: float, budget: Budget, part: float, for_gram: float) -> Rounds[Estimate]:
-        share = budget.part(part)
-        radius = clipping_radius(replace(self.study, mass=fit.mass), fit.size, quantile, share)
-        step = Step(radius, (1 - for_gram) * share, for_gram * share)
-        return (yield from newton_step(self.study, fit, quantile, step))
 
 
 def _full_columns(study: Study, counts: SplitCounts, among: Indices, count: int, budget: Budget) -> Rounds[Indices]:

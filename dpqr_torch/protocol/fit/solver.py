@@ -42,7 +42,8 @@ class Solver:
     ) -> Rounds[Estimate]:
         """`for_gram` is the fraction of the share that goes to the Gram matrix."""
         whole, study, budget = study, replace(study, mass=fit.mass), Budget(share)
-        count = self._steps(study, fit.size, share, rounds, fresh=for_gram >= schedule.NEW_GRAM)
+        fresh = for_gram >= schedule.NEW_GRAM
+        count = self._steps(study, fit.size, share, rounds, fresh)
         order = np.arange(count)
         grams = _shared(budget.part(for_gram), order <= _PASSES)
         hessians = self._hessians(study, fit.size, quantile, budget, count)
@@ -60,7 +61,7 @@ class Solver:
             to_come = count - 1 - index
             if index == _PASSES or (index < _PASSES and not to_come):
                 fit = without_aliases(fit, self.sparsity)
-            if self.thresholds and to_come < len(_STRICTNESS) and (index or not to_come):
+            if self.thresholds and to_come < len(_STRICTNESS) and (index or not fresh or not to_come):
                 fit = threshold(fit, quantile, self.sparsity, _STRICTNESS[to_come])
         return fit
 

@@ -80,7 +80,7 @@ def filtered(step: Floats, noise: Floats, error: Floats) -> tuple[Floats, Floats
     size = len(step)
     error = error + 1e-12 * np.trace(error) / size * np.eye(size)
     expected = np.diag(error + noise)
-    overall = step @ np.linalg.solve(error + noise, step) / size - 1 - 2 * math.sqrt(2 / size)  # past a chi-square
+    overall = step @ np.linalg.solve(error + noise, step) / size - 1 - 3 * math.sqrt(2 / size)  # past a chi-square
     error = error + max(overall, 0) * min(expected.mean(), np.median(expected)) * np.eye(size)
     single = step**2 - largest_square(size) * np.diag(error + noise)
     error = error + np.diag(np.maximum(single, 0))

@@ -45,7 +45,6 @@ class Approach:
         targets: A row for each, which gives it from the coefficients.
         curvature: Along the clipping's basis, over mass times density.
         carriers: For each coordinate, the share of the rows that it moves.
-        first_score: The part of the first score that is clear of noise.
         remaining: The variance of each coordinate of the score that the step is expected to have left.
         allowance: For each coordinate, that for the nuisance.
     """
@@ -56,7 +55,6 @@ class Approach:
     clipping: Clipping
     curvature: Moments
     carriers: Floats
-    first_score: Floats
     remaining: Floats
     allowance: Floats
 
@@ -93,7 +91,7 @@ def approach(
     from_wrong_curvature, not_taken = MISSED**2 * (score**2 + np.mean(score**2)), score - step @ curvature.matrix
     remaining = noise + from_wrong_curvature + not_taken**2
     fit = fit.moved(step @ basis / (fit.mass * fit.density))
-    return Approach(fit, quantile, targets, clipping, curvature, tails.carriers, signal, remaining, allowance)
+    return Approach(fit, quantile, targets, clipping, curvature, tails.carriers, remaining, allowance)
 
 
 def _measure_curvature(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,35 +48,42 @@ class Debiased:
     too_far: Flags
 
 
+class _Curvature(NamedTuple):
+    """The curvature along the basis, and for each target its relative error and whether it failed to show."""
+
+    curvature: Moments
+    relative_error: Floats
+    faint: Flags
+
+
 def last_step(study: Study, near: Approach, omitted_bias: float, budget: Budget) -> Rounds[Debiased]:
     """Release the score once more, and each target's own curvature, which sets its standard error."""
     fit, basis, divisors = near.fit, near.clipping.basis, near.clipping.divisors
     measuring = _measure_curvature(study, near, budget.part(schedule.CURVATURE))
     scoring = ask(Sum(near.gradient, budget.rest(), f"debiasing score at quantile {near.quantile:g}"))
-    released, (curvature, relative_error, blur, faint) = yield from together(scoring, measuring)
+    released, found = yield from together(scoring, measuring)
 
     score, noise = pooled_score(released.value * divisors, (released.sd * divisors) ** 2, near.remaining)
-    steeper = curvature.at_least(near.curvature.factor)  # wide windows understate it, and a step must not overshoot
+    steeper = found.curvature.at_least(near.curvature.factor)  # wide windows understate it, and steps would overshoot
     step = BoundedStep.of(fit, near.quantile, score, steeper, near.carriers)
     too_long = step.tail_crossed > LONGEST_STEP
 
-    loadings = near.targets @ basis.T @ curvature.inverse / (fit.mass * fit.density)
+    loadings = near.targets @ basis.T @ found.curvature.inverse / (fit.mass * fit.density)
     parts = loadings**2 / np.sum(loadings**2, axis=1, keepdims=True) + 1e-12  # of each target, by coordinate
     allowances = (
         near.allowance
-        + variance.curvature_allowance(curvature, score)
-        + variance.travel_allowance(near.first_score, blur @ parts / parts.sum(0))
+        + variance.curvature_allowance(found.curvature, score)
         + variance.omission_allowance(fit, omitted_bias, basis)
     )
     # Dividing by a curvature with the relative error e raises a mean square by 3 e^2.
-    inflation = 1 + 3 * np.minimum(relative_error, SHAKY) ** 2 @ parts / parts.sum(0)
+    inflation = 1 + 3 * np.minimum(found.relative_error, SHAKY) ** 2 @ parts / parts.sum(0)
     return Debiased(
         fit=fit if too_long else _corrected(fit, basis, steeper, step.step, noise),
         loadings=loadings * divisors * np.sqrt(inflation),
         score=released.value,
         other_variances=(noise + allowances) / divisors**2,
         clipping=(near.clipping.bias / divisors) ** 2,
-        faint=faint,
+        faint=found.faint,
         too_far=too_long | (parts @ step.cut > _RELIANCE),
     )
 
@@ -93,8 +101,7 @@ def pooled_score(score: Floats, noise: Floats, remaining: Floats) -> tuple[Float
     return gain * score, gain * noise
 
 
-def _measure_curvature(study: Study, near: Approach, share: float) -> Rounds[tuple[Moments, Floats, Floats, Flags]]:
-    """Return the curvature, and for each target its relative error, the noise on its release, and if it is faint."""
+def _measure_curvature(study: Study, near: Approach, share: float) -> Rounds[_Curvature]:
     fit, clipping = near.fit, near.clipping
     axes = near.targets @ clipping.basis.T @ near.curvature.whitener.T
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
@@ -109,7 +116,7 @@ def _measure_curvature(study: Study, near: Approach, share: float) -> Rounds[tup
     measured = Noisy(released.value / width.expected / emphasis, released.sd / width.expected / emphasis)
     curvature, relative_error = refined(near.curvature, axes, measured, width.chance)
     flat = measured.value < np.maximum(_FLAT + _ABOVE_FLAT * measured.sd, _ABOVE_ZERO * measured.sd)
-    return curvature, relative_error, np.asarray(measured.sd), flat | (relative_error > SHAKY)
+    return _Curvature(curvature, relative_error, flat | (relative_error > SHAKY))
 
 
 def refined(curvature: Moments, axes: Floats, measured: Noisy, chance: float) -> tuple[Moments, Floats]:

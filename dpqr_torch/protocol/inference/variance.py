@@ -1,7 +1,7 @@
 """The parts of a debiased score's variance. docs/inference.md writes each as a formula.
 
 These are plain functions of released values. Each allowance is a squared bias, for each coordinate of the score. Their
-forms are derived. `_COHERENCE`, `_NUISANCE`, `_LINED_UP` and `_SHORTFALL` were fitted on the benchmarks.
+forms are derived. `_COHERENCE`, `_NUISANCE` and `_LINED_UP` were fitted on the benchmarks.
 """
 
 from __future__ import annotations
@@ -29,7 +29,6 @@ _DECAYS = 0.2, 0.5  # the slowest from shell to shell: for dummies, and for a ta
 _COHERENCE = 0.4, 1.35  # for other tails and for long ones
 _NUISANCE = 1.6  # the fit and the directions are off together where rows lie far out, so less cancels
 _LINED_UP = 0.7  # the correlation of their errors, when the fit is off by one spread of the residuals
-_SHORTFALL = 6.0  # the fraction that a step leaves, over that blur
 _SHAPE_SD = 0.2  # how far, along a row, the score's covariance may be from the Gram matrix's shape
 
 
@@ -91,15 +90,6 @@ def nuisance_allowance(fit: Estimate, quantile: float, directions: Directions, b
 def curvature_allowance(curvature: Moments, score: Floats) -> Floats:
     """Allow for the last step being taken with a wrong curvature."""
     return curvature.factor**2 @ curvature.variances @ (curvature.whitener @ score) ** 2 + (WINDOW_BIAS * score) ** 2
-
-
-def travel_allowance(first_score: Floats, blur: Floats) -> Floats:
-    """Allow for both steps falling short, where the curvature's release has the relative noise `blur`.
-
-    A blurred curvature leans on the Gram matrix, which is too steep where the spread grows with a column. Each step
-    then leaves a fraction of the way, which for the price of diamonds is long.
-    """
-    return (np.minimum(_SHORTFALL * blur, 1) ** 2 * first_score) ** 2
 
 
 def omission_allowance(fit: Estimate, bias: float, basis: Floats) -> Floats:

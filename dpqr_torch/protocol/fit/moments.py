@@ -17,7 +17,7 @@ from dpqr_torch.statistics.rows import Flags, Floats, Indices
 
 # What is expected of a whitened matrix before it is released.
 _SCALE_SD, _CENTRE_SD = 0.3, 0.15  # the deviations of a described column's variance and mean
-_RELATED = 0.3  # the sum of squares of a new column's correlations with the others
+_RELATED = 0.6  # the sum of squares of a new column's correlations with the others
 _SIZE_SD = 0.15  # the relative deviation of the matrix as a whole
 
 _MOST_FLOOR = 0.4  # however noisy a whitened matrix is, its eigenvalues are raised no further

@@ -21,7 +21,7 @@ _FRESH_STEPS, _DENSE_STEPS = 2, 5  # more steps: while a new Gram matrix settles
 _MOST_GROWTH = 1.5  # from one step to the next
 _PASSES = 3  # releases of a new Gram matrix, each whitened by the last. One more follows if a column is unresolved.
 _STRICTNESS = (1.0, 0.8, 0.6)  # of the thresholds after the last three steps, from the last on
-_DENSE_RADII = (1.0, 1.8)  # at least, in typical row lengths, before the first step and at the last
+_DENSE_RADII = (0.8, 1.8)  # at least, in typical row lengths, before the first step and at the last
 
 
 @dataclass(frozen=True)

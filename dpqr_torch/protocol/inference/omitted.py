@@ -22,7 +22,7 @@ from dpqr_torch.protocol.fit.selection import ONE_CELL, Search, select
 from dpqr_torch.protocol.fit.thresholding import Sparsity
 from dpqr_torch.protocol.study import Budget, Rounds, Study, ask, nothing, together
 from dpqr_torch.statistics import CompleteRows, Counting, FullestCells, Predictor, SplitCounts
-from dpqr_torch.statistics.rows import Indices
+from dpqr_torch.statistics.rows import Floats, Indices
 
 _STRONGEST = 4  # how many of the strongest omitted effects are looked at
 _ALIGNMENT = 0.3  # the correlation allowed for between a target's direction and the effects seen outside the block
@@ -70,6 +70,15 @@ def _bias(study: Study, scales: Scales, fit: Estimate, quantile: float, among: I
     inside = 1 - len(among) / study.columns
     hidden = _HIDDEN * inside**2 * (1 - inside) ** 3 * picks.noise
     return math.hypot(_ALIGNMENT * math.hypot(*picks.clear), hidden) / fit.density
+
+
+def from_other_targets(scores: Floats, variances: Floats) -> float:
+    """Return the squared bias in a wide target's score from the other wide targets, which it is not adjusted for.
+
+    Their own `scores` show their effects more sharply than the look above, which comes before and gets little.
+    """
+    beyond_luck = np.maximum(scores**2 - 2 * math.log(len(scores)) * variances, 0)
+    return _ALIGNMENT**2 * float(np.sort(beyond_luck)[-_STRONGEST:].sum())
 
 
 def _reference_bias(study: Study, fit: Estimate) -> float:

@@ -16,6 +16,7 @@ from dpqr_torch.protocol.fit.newton import clipping_radius
 from dpqr_torch.protocol.fit.residuals import shares_below, tail_of, widest_window
 from dpqr_torch.protocol.inference import reasons
 from dpqr_torch.protocol.inference.corrections import LONGEST_STEP, SHAKY, Corrections
+from dpqr_torch.protocol.inference.omitted import from_other_targets
 from dpqr_torch.protocol.study import Budget, Rounds, Study
 from dpqr_torch.statistics import (
     CrossMoments,
@@ -123,7 +124,9 @@ def correct_wide(
     passed = clear / curvature * np.sqrt(expected) * fit.density / tail_of(quantile)
     slope = fit.mass * fit.density
     block_error = slope**2 * float(np.sum(fit.gram.matrix * fit.error)) + fit.size * variance * fit.mass
-    allowance = (shaky * clear) ** 2 + adjustment.hidden**2 * block_error + (slope * omitted_bias) ** 2 * expected
+    others = from_other_targets(score.value / np.sqrt(expected), (score.sd**2 + sampling) / expected)
+    omission = ((slope * omitted_bias) ** 2 + others) * expected
+    allowance = (shaky * clear) ** 2 + adjustment.hidden**2 * block_error + omission
     withheld = dict.fromkeys(positions[passed > LONGEST_STEP].tolist(), reasons.TOO_FAR)
     withheld |= dict.fromkeys(
         positions[(shaky > SHAKY) | (adjustment.hidden > _MOST_HIDDEN)].tolist(), reasons.too_little(study)

@@ -97,10 +97,10 @@ OMITTED = 0.04  # each look at the columns outside the block
 DIRECTIONS = 0.1
 LENGTHS = 0.1
 APPROACH = 0.28  # the first of the two steps, and of that:
-APPROACH_CURVATURE = 0.3
+APPROACH_CURVATURE = 0.4
 COVARIANCE = 0.06
 BOOTSTRAP = 0.12  # if that resolves it
-CURVATURE = 0.13
+CURVATURE = 0.15
 FOR_SCORES = APPROACH * (1 - APPROACH_CURVATURE) / 2 + (1 - APPROACH) * (1 - COVARIANCE) * (1 - CURVATURE)
 """Of what the lengths leave, the part that the estimates' noise depends on. The first step counts half,
 and the bootstrap, which may be skipped, not at all."""

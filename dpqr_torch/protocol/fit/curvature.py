@@ -16,7 +16,6 @@ from dpqr_torch.statistics import Window
 from dpqr_torch.statistics.rows import Floats
 
 _WANTED_NOISE = 0.05  # on a whitened entry; the window and the cap widen or narrow to give this
-_WIDEST = 0.8  # of the widest window for a density, since a standard error feels the window's bias
 _USEFUL_NOISE = 0.4  # on a row of the whitened Hessian: with more, the Gram matrix is the better guess
 _MOST_WIDENING = 3  # of a rare dummy's window, which then understates a normal density by a fifth
 _FEWEST_ROWS = 40  # that carry any direction's curvature, which widens the windows of a rare dummy's rows
@@ -54,7 +53,7 @@ def bandwidth(
     """Choose for terms of a `typical` norm. The share is Hall and Sheather's, widened for the privacy noise."""
     z, affordable = NormalDist().inv_cdf(quantile), _WANTED_NOISE * study.resolution(share)
     rule = 2 * (1.96**2 * 1.5 * NormalDist().pdf(z) ** 2 / (2 * z**2 + 1) / study.mass) ** (1 / 3)
-    inside = min(1.5 * max(rule, usual_cap(typical) / affordable), _WIDEST * widest_window(quantile))
+    inside = min(1.5 * max(rule, usual_cap(typical) / affordable), widest_window(quantile))
     cap = max(usual_cap(typical), inside * min(affordable, study.mass / _FEWEST_ROWS))
     return Bandwidth(
         inside, Window(kernel, inside / (2 * density), cap), inside * study.mass, 1 / (inside * study.mass)

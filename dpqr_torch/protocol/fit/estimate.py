@@ -26,7 +26,7 @@ ALIASED = 30
 _NO_VARIANCE = 0.25  # of a column that was standardised by a declared scale, which no histogram has confirmed
 _PRIOR_SPREAD = 1.0  # how far a new coefficient may lie from its start, in deviations of the residuals
 _SMALL_CHANGE = 0.1  # and how far, if selection has passed over its column
-_UNEVEN = 0.15  # the sum of squares along a row of the whitened Hessian, off the Gram matrix
+_UNEVEN = 0.22  # the sum of squares along a row of the whitened Hessian, off the Gram matrix
 _CAP = 1.9  # a row loses weight faster once |u|^2 is this many times the radius squared, so an outlier has none
 _LEAST_DEVIATION = 0.6  # weights make a rare column look small, and whitening must not push its rows further out
 

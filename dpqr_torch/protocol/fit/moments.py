@@ -17,7 +17,7 @@ from dpqr_torch.statistics.rows import Flags, Floats, Indices
 
 # What is expected of a whitened matrix before it is released.
 _SCALE_SD, _CENTRE_SD = 0.3, 0.15  # the deviations of a described column's variance and mean
-_RELATED = 0.6  # the sum of squares of a new column's correlations with the others
+_RELATED = 0.45  # the sum of squares of a new column's correlations with the others
 _SIZE_SD = 0.15  # the relative deviation of the matrix as a whole
 
 _MOST_FLOOR = 0.4  # however noisy a whitened matrix is, its eigenvalues are raised no further
@@ -118,8 +118,7 @@ def pool(measured: Floats, noise: Floats, prior: Floats) -> tuple[Floats, Floats
     surprise, noise, free = measured / multiple - identity, noise / multiple**2, (prior > 0) | (identity > 0)
     prior = _widened(prior, surprise, noise, free)
     gain = prior / (prior + noise)
-    spikes = _spikes(surprise * free * (1 - gain), np.sqrt(noise / (1 + identity)))
-    pooled, variances = _above_the_noise(identity + gain * surprise + free * spikes, gain * noise)
+    pooled, variances = _above_the_noise(identity + gain * surprise, gain * noise)
     return multiple * pooled, multiple**2 * free * variances
 
 
@@ -137,14 +136,6 @@ def _widened(prior: Floats, surprise: Floats, noise: Floats, free: Flags) -> Flo
     spread = max(np.average(excess, weights=free * (noise.min() / noise) ** 2), 0)
     striking = np.maximum(surprise**2 - largest_square(size**2) * noise, 0)
     return free * (prior + spread + 3 * striking) + 1e-30
-
-
-def _spikes(left: Floats, deviation: Floats) -> Floats:
-    """Return the part of a matrix along eigenvectors that stand out. Pure noise has none beyond 2 sqrt(size)."""
-    values, vectors = np.linalg.eigh(left / deviation)
-    edge = 2 * math.sqrt(len(left)) + 1.5
-    clear = np.sign(values) * np.sqrt(np.maximum(values**2 - edge**2, 0))
-    return deviation * ((vectors * clear) @ vectors.T)
 
 
 def _above_the_noise(matrix: Floats, variances: Floats) -> tuple[Floats, Floats]:

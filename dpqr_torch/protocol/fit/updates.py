@@ -13,7 +13,7 @@ from dpqr_torch.statistics.rows import Floats
 MULTIPLES = np.array([0.0, 0.25, 0.5, 1, 2, 4, 16])
 """Of the last step, at which the line search measures the slope of the loss."""
 
-MISSED = 0.25
+MISSED = 0.3
 """How far, relatively, a Newton step is expected to miss because its Hessian is off."""
 
 OVERSHOT = 0.6

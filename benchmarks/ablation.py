@@ -18,6 +18,7 @@ from dpqr_torch.protocol.study import nothing
 
 FITS = "fit: (vietnam, 0.9, 15|meps_raw, 0.5, 15|cps, 0.9, 3)|claims"
 TAILS = "intervals: (diamonds, 0.5$|vietnam)"
+SCANT = "intervals: diamonds, 0.5, 5,000"
 BLOCKS = "intervals: meps_raw"
 
 
@@ -33,18 +34,20 @@ PARTS = {
     "filtering of steps": ("fit.updates.filtered", lambda step, noise, error: (step, noise + 1e-12), FITS),
     "anchor level": ("fit.pursuit._NEAR", 1, FITS),
     "trust in the anchor's columns": ("fit.pursuit.Pursuit._trusting", lambda self, _: self, FITS),
-    "screening": ("fit.growth._FULL", 2, "odd units among"),
+    "screening": ("fit.growth.ONE_CELL", 2, "odd units among"),
+    "smoothing": ("fit.residuals.most_smoothing", lambda *_: 0.0, "claims"),
     "Hessian in the steps": ("schedule.STEP_HESSIAN", 1e-12, TAILS + "|claims"),
-    "floors of the Gram matrix": ("fit.gram.GramPass.read", without_floors, TAILS),
+    "floors of the Gram matrix": ("fit.gram.GramPass.read", without_floors, SCANT),
     "a dummy's least variance": ("fit.gram._DUMMY_VARIANCE", 0, TAILS + "|" + BLOCKS),
     "narrow windows for rare dummies": ("fit.curvature._MOST_WIDENING", math.inf, "intervals: vietnam"),
     "neighbours": ("inference.block._neighbours", lambda *_: nothing(np.zeros(0, int)), "sparse model"),
     "correcting long tails too": ("inference.first_step._LEANING", 2, BLOCKS),
     "allowance for clipping": ("inference.variance._COHERENCE", (1e-6, 3.4e-6), TAILS),
     "allowance for the nuisance": ("inference.variance._NUISANCE", 0, BLOCKS),
-    "its lined-up part": ("inference.variance._LINED_UP", 0, "100 uneven"),
+    "its lined-up part": ("inference.variance._LINED_UP", 0, "design: 100 sites"),
     "allowance for a reference level": ("inference.omitted._REFERENCE", 0, "50 plain dummies"),
-    "allowance for the curvature": ("inference.variance.curvature_allowance", lambda *_: 0, TAILS),
+    "allowance for the curvature": ("inference.variance.curvature_allowance", lambda *_: 0, SCANT),
+    "doubt of the Gram matrix as a Hessian": ("fit.estimate._UNEVEN", 0.001, SCANT),
 }
 
 

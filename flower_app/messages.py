@@ -20,6 +20,7 @@ from dpqr_torch.privacy.fixed_point import MOST_VALUES, FixedPoint, Words
 from dpqr_torch.privacy.terms import Terms
 from dpqr_torch.sites import Roster, SiteInfo
 from dpqr_torch.statistics import Statistic, wire
+from dpqr_torch.statistics.fields import MOST_SITES
 from dpqr_torch.statistics.rows import Floats
 from flower_app.masks import Party, Ring
 
@@ -188,8 +189,8 @@ def check_carried(roster: Roster, site_effects: bool) -> None:
     """Refuse a run of which a single statistic could pass the limits, which a site would find only in mid-run."""
     if len(roster.columns) > (most := wire.most_columns(MOST_VALUES)):
         raise InputError(f"a message holds the histograms of {most:,} columns, and the sites have more")
-    if site_effects and len(roster.sites) > wire.MOST_SITES:
-        raise InputError(f"a message holds the effects of {wire.MOST_SITES:,} sites, and there are more")
+    if site_effects and len(roster.sites) > MOST_SITES:
+        raise InputError(f"a message holds the effects of {MOST_SITES:,} sites, and there are more")
 
 
 def request(terms: Terms, columns: Sequence[str], part: Part, ring: Ring | None = None) -> RecordDict:

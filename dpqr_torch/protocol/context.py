@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from dpqr_torch.protocol.describe.scales import Scales
+from dpqr_torch.protocol.fit.aliases import Aliases
 from dpqr_torch.protocol.fit.solver import Solver
 from dpqr_torch.protocol.fit.thresholding import Sparsity
 from dpqr_torch.protocol.plan import Plan, make_plan
@@ -17,13 +18,14 @@ class Run:
     plan: Plan
     scales: Scales
     sparsity: Sparsity
+    aliases: Aliases
     budget: Budget
 
     @classmethod
     def begin(cls, study: Study, plan: Plan, scales: Scales) -> Run:
         sparsity = Sparsity(plan.settings.max_nonzero, study.columns, plan.layout.kept, plan.layout.curves)
         set_apart = plan.iterations.printed_share if plan.iterations else 0.0
-        return cls(study, plan, scales, sparsity, Budget(1 - set_apart))
+        return cls(study, plan, scales, sparsity, Aliases(), Budget(1 - set_apart))
 
     @property
     def levels(self) -> tuple[float, ...]:
@@ -31,9 +33,8 @@ class Run:
 
     @property
     def solver(self) -> Solver:
-        if not self.study.gate.ledger.private:
-            return Solver(self.sparsity)
-        return Solver(self.sparsity, strays=float(self.scales.of(self.scales.with_strays, "strays").max(initial=0)))
+        strays = self.scales.of(self.scales.with_strays, "strays").max(initial=0)
+        return Solver(self.sparsity, self.aliases, strays=float(strays) if self.study.gate.ledger.private else 0.0)
 
     def open(self, stage: str) -> Budget:
         """Return a stage's budget. What it does not take stays for the later stages."""

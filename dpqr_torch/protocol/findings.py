@@ -97,8 +97,8 @@ def _set_aside(run: Run, fits: list[Estimate], inferred: Inferred | None) -> dic
         within = reasons.WITHIN_SITES
     elif run.plan.absorbed:
         within = reasons.WITHIN_LEVELS
-    aside = {column: within if constant else reasons.ALIASED for column, constant in run.sparsity.set_aside.items()}
-    aside |= dict.fromkeys(aside.keys() - run.sparsity.mixed, reasons.NO_VARIANCE)
+    aside = {column: within if constant else reasons.ALIASED for column, constant in run.aliases.dropped.items()}
+    aside |= dict.fromkeys(aside.keys() - run.aliases.mixed, reasons.NO_VARIANCE)
     for column in np.setdiff1d(scales.described, scales.usable(scales.described)):
         aside[int(column)] = reasons.unusable(scales, np.array([column]))
     fitted = np.concatenate([fit.columns for fit in fits])
@@ -113,7 +113,7 @@ def _rare_and_withheld(run: Run, fits: list[Estimate], inferred: Inferred) -> di
         return {}
     targets = [target for target, has_one in zip(inferred.targets, given, strict=True) if not has_one]
     withheld = {column for target in targets if not target.contrast for column in target.slopes}
-    withheld -= run.sparsity.mixed | {term for curve in run.sparsity.curves for term in curve}
+    withheld -= run.aliases.mixed | {term for curve in run.sparsity.curves for term in curve}
     for fit, quantile in zip(fits, run.levels, strict=True):
         clear = fit.predictor.coefficients**2 > _CLEAR**2 * np.diag(fit.covariance(quantile))
         withheld -= set(fit.predictor.columns[clear[fit.intercepts :]].tolist())

@@ -9,6 +9,8 @@ Words that all parts use:
     mass: The effective number of units in a sum.
     resolution: The signal-to-noise ratio of a count of all units: their mass over the deviation of its noise.
     carriers: The fraction of the rows in which a column differs from its commonest value.
+    radius: The length at which a row is clipped, in typical row lengths. That of a `Weighting` is the length itself.
+    block: The columns that the intervals are adjusted for. A target outside it is wide.
     allowance: A squared bias that cannot be removed, and is added to a variance.
 """
 

@@ -112,7 +112,7 @@ def compute_all(statistics: Sequence[Statistic], rows: Rows) -> list[Floats]:
             _add(totals, narrow, [block])
             if wide:
                 _add(totals, wide, block.pieces(max(statistic.width for statistic in wide)))
-            block.end_round()
+            block.end_round(keep_design=len(rows.blocks) == 1)  # that of a large table would double the memory
         return [statistic.finish(totals[statistic].copy(), rows) for statistic in statistics]
 
 

@@ -26,7 +26,7 @@ NARROW = 64
 
 _BLOCK_ROWS = 2**15
 _PIECE_CELLS = 2**17
-_LASTING = ("shares", "weights", "design", "cells")
+_LASTING = ("shares", "weights", "cells")
 
 
 @dataclass(eq=False)
@@ -114,9 +114,10 @@ class Block:
             self._remembered[slot] = key, make()
         return self._remembered[slot][1]
 
-    def end_round(self) -> None:
+    def end_round(self, keep_design: bool) -> None:
         """Forget what the next round will not ask for again."""
-        self._remembered = {slot: kept for slot, kept in self._remembered.items() if slot in _LASTING}
+        lasting = (*_LASTING, "design") if keep_design else _LASTING
+        self._remembered = {slot: kept for slot, kept in self._remembered.items() if slot in lasting}
 
     def product(self, matrix: Floats, design: Array) -> Array:
         """Return `design` times the transpose of `matrix`, with each row rounded alike wherever it stands.

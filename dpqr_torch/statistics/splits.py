@@ -149,7 +149,7 @@ class _Cells(ABC):
         for piece in block.pieces(len(self._origin)):
             self._cells[start : start + len(piece)] = self.cell_of(to_numpy(piece.raw(), None))
             start += len(piece)
-        self._layers = np.full(len(block), _NEITHER)
+        self._layers = np.full(len(block), _NEITHER, np.uint8)
         self._counts = np.zeros((3, len(self._origin), self.size))
 
     @abstractmethod
@@ -171,7 +171,7 @@ class _Cells(ABC):
                 moved = self.count(rows)
                 self._counts[old] -= moved
                 self._counts[new] += moved
-        self._layers = layers
+        self._layers[:] = layers
         return self._counts[:2].copy()
 
     def count(self, rows: Indices, masses: Floats | None = None) -> Floats:

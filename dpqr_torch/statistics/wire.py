@@ -20,8 +20,6 @@ from dpqr_torch.statistics.fields import MOST_SITES
 from dpqr_torch.statistics.rows import Floats
 from dpqr_torch.statistics.splits import FOLDED_CELLS
 
-__all__ = ["MOST_SITES"]
-
 _TYPES = {
     name: kind
     for name, kind in vars(statistics).items()

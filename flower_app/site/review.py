@@ -78,6 +78,8 @@ def _noise(consent: Consent, terms: Terms) -> str:
         who = "the sites'. This one adds " + ("its share" if consent.may_share(terms) else "the whole noise")
     elif terms.masked and not terms.by_site:
         who = "the coordinator's. It will see EXACT TOTALS"
+        if consent.gives_site_sums:
+            who += ", and may see this site's own EXACT COUNT of complete rows"
     else:
         who = "the coordinator's. It will see EXACT SUMS OF THIS SITE"
     return f"{who}. SEEDED, so it can be taken off" if terms.seeded else who

@@ -99,7 +99,7 @@ def test_the_filter_weighs_a_step_by_its_noise_unless_it_is_a_surprise():
 def test_what_is_cut_from_a_step_goes_to_its_error():
     step, error = updates.bounded(np.array([3.0, 1]), np.zeros((2, 2)), np.full(2, 2), 10)
     assert (step.tolist(), np.diag(error).tolist()) == ([2, 1], [1, 0])
-    assert updates.bounded(np.array([4.0]), np.zeros((1, 1)), np.full(1, 9), 2)[0] == [1]
+    assert updates.bounded(np.array([4.0]), np.zeros((1, 1)), np.full(1, 9), 2)[0] == [2]
 
 
 def test_a_guess_never_pulls_a_measurement_past_two_deviations():

@@ -114,7 +114,7 @@ def pool(measured: Floats, noise: Floats, prior: Floats) -> tuple[Floats, Floats
         A positive definite matrix, and the variance left in each entry.
     """
     identity = np.eye(len(measured))
-    multiple = _common_multiple(np.diag(measured), np.diag(noise), np.diag(prior))
+    multiple = common_multiple(np.diag(measured), np.diag(noise), np.diag(prior))
     surprise, noise, free = measured / multiple - identity, noise / multiple**2, (prior > 0) | (identity > 0)
     prior = _widened(prior, surprise, noise, free)
     gain = prior / (prior + noise)
@@ -122,8 +122,8 @@ def pool(measured: Floats, noise: Floats, prior: Floats) -> tuple[Floats, Floats
     return multiple * pooled, multiple**2 * free * variances
 
 
-def _common_multiple(diagonal: Floats, noise: Floats, prior: Floats) -> float:
-    """Return the multiple of the identity that fits best, but no less than its own noise."""
+def common_multiple(diagonal: Floats, noise: Floats, prior: Floats) -> float:
+    """Return the level of a measured diagonal that was expected to be all 1, but no less than that level's noise."""
     precision = 1 / (noise + prior)
     multiple = towards(1.0, precision @ diagonal / precision.sum(), _SIZE_SD**2, 1 / precision.sum())
     return max(float(multiple), 1 / math.sqrt(np.sum(1 / noise)), 1e-9)

@@ -26,7 +26,7 @@ _WINDOW_RESOLUTION = 35  # for the rows within the window, which gives the densi
 _SEARCH_NOISE, _USEFUL_SEARCH_NOISE = 0.04, 0.25  # on the step's multiple: what is wanted, and what is still of use
 _CLIPPED_SLOPE = 0.6  # the mean of |z| min(|z|, 1) for a normal z: what clipping leaves of a line search's slope
 _TRUST = 0.33  # no step can explain more than the residuals hold, whose deviation is about this over their density
-_FLATTEST = 0.1  # of the Gram matrix: rows that are still far from the fit lie outside the Hessian's window
+_FLATTEST = 0.25  # of the Gram matrix: rows that are still far from the fit lie outside the Hessian's window
 _HESSIAN_DRIFT = 0.04  # the sum of squares along a row by which the Hessian changes from step to step
 _RADIUS, _LEAST_RADIUS = 1.0, 0.65  # in typical row lengths: where noise equals sampling error, and at least
 _MASS_DOUBT = 1.2  # the Gram matrix may find this many times the mass that the histograms showed
@@ -131,9 +131,9 @@ def _stepped(fit: Estimate, quantile: float, step: Floats, noise_factor: Floats,
     saturated = 2 * score_bound(quantile) * np.sqrt(fit.carriers) / fit.density  # twice what all its rows could ask
     step, error = updates.bounded(step, error, saturated, _TRUST / fit.density)
 
-    # The smoothing follows the steps down, by at most a half each time.
+    # The smoothing follows the undamped steps down, by at most a half each time.
     change = step @ whitener
-    smoothing = max(min(fit.length(change) / 4, residuals.most_smoothing(quantile, fit.density)), fit.smoothing / 2)
+    smoothing = max(min(fit.length(change) / damping / 4, residuals.most_smoothing(quantile, fit.density)), fit.smoothing / 2)
     fit = fit.moved(change + correction @ whitener)
     return replace(fit, error=whitener.T @ error @ whitener, smoothing=smoothing, unchecked=change, damping=damping)
 

@@ -34,8 +34,8 @@ def widest_window(quantile: float) -> float:
 
 
 def most_smoothing(quantile: float, density: float) -> float:
-    """Return the half-width that holds a fifth of the tail's rows."""
-    return tail_of(quantile) / (10 * density)
+    """Return the half-width that holds two fifths of the tail's rows."""
+    return tail_of(quantile) / (5 * density)
 
 
 def shares_below(counts: Noisy) -> Floats:

@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dpqr_torch.protocol import schedule
+from dpqr_torch.protocol.fit.aliases import Aliases
 from dpqr_torch.protocol.fit.curvature import resolves_hessian
 from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.fit.newton import Step, clipping_radius, newton_step
-from dpqr_torch.protocol.fit.thresholding import Sparsity, threshold, without_aliases
+from dpqr_torch.protocol.fit.thresholding import Sparsity, threshold
 from dpqr_torch.protocol.study import Budget, Rounds, Study
 from dpqr_torch.statistics.rows import Floats
 
@@ -33,6 +34,7 @@ class Solver:
     """
 
     sparsity: Sparsity
+    aliases: Aliases
     thresholds: bool = True
     for_inference: bool = False
     strays: float = 0.0
@@ -60,7 +62,7 @@ class Solver:
             fit = yield from newton_step(whole, fit, quantile, step)
             to_come = count - 1 - index
             if index == _PASSES or (index < _PASSES and not to_come):
-                fit = without_aliases(fit, self.sparsity)
+                fit = self.aliases.drop_from(fit, self.sparsity.always)
             if self.thresholds and to_come < len(_STRICTNESS) and (index or not fresh or not to_come):
                 fit = threshold(fit, quantile, self.sparsity, _STRICTNESS[to_come])
         return fit

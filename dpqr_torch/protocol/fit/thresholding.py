@@ -4,27 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from dpqr_torch.protocol.fit.estimate import ALIASED, Estimate
+from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.statistics.rows import Floats, Indices
 
 _ODDS = 4  # against a column that chance alone has made the best of all
 _PRIVACY_DEVIATIONS = 1.5  # privacy noise is drawn after the pick, so it needs no allowance for luck
 
 
-@dataclass
+@dataclass(frozen=True)
 class Sparsity:
     """Keep at most `most` of the `columns`. Those in `always` are never dropped, and a curve's count as one.
 
-    The last two attributes grow during a run, and all quantiles share them.
-
     Attributes:
         trusted: Columns that were clear at another level, and so need no strength of their own.
-        set_aside: Each column that was dropped for want of variance, and whether the intercepts alone explain it.
-        mixed: The columns that are mixes of each other, whether they were dropped or not.
     """
 
     most: int
@@ -32,8 +28,6 @@ class Sparsity:
     always: Sequence[int] = ()
     curves: Sequence[Sequence[int]] = ()
     trusted: Sequence[int] = ()
-    set_aside: dict[int, bool] = field(default_factory=dict)
-    mixed: set[int] = field(default_factory=set)
 
     def with_curves(self, columns: Indices) -> Indices:
         """Add the other terms of each curve that has one among these."""
@@ -45,20 +39,6 @@ class Sparsity:
         first = {term: curve[0] for curve in self.curves for term in curve}
         labels = np.array([first.get(column, column) for column in columns.tolist()], np.intp)
         return [np.flatnonzero(labels == label) for label in np.unique(labels)]
-
-
-def without_aliases(fit: Estimate, sparsity: Sparsity) -> Estimate:
-    """Drop the columns in which the Gram matrix has found no variance of their own.
-
-    Of columns that are mixes of each other the last goes, as in R, until the rest can be told apart.
-    """
-    while suspects := fit.predictor.columns[fit.degenerate].tolist():
-        sparsity.mixed.update(fit.predictor.columns[fit.collinear].tolist())
-        last = max(suspects, key=lambda column: (column not in sparsity.always, column))
-        row = fit.gram.factor[fit.intercepts + fit.predictor.columns.tolist().index(last)]
-        sparsity.set_aside[last] = bool(ALIASED * np.sum(row[fit.intercepts :] ** 2) < row @ row)
-        fit = fit.without([last])
-    return replace(fit, unresolved=())
 
 
 def threshold(fit: Estimate, quantile: float, sparsity: Sparsity, strictness: float = 1.0) -> Estimate:
@@ -91,9 +71,3 @@ def strengths(fit: Estimate, quantile: float, sparsity: Sparsity, blocks: Sequen
             values[block] @ np.linalg.solve(variance[np.ix_(block, block)], values[block]) / math.sqrt(len(block))
         )
     return np.sqrt(abs(squares[[block[0] for block in blocks]]))
-
-
-def on_the_same_rows(fit: Estimate, columns: Indices) -> Estimate:
-    """Keep out the rows that lack one of these columns, even once the column is dropped."""
-    counting = replace(fit.predictor.counting, required=tuple(columns.tolist()))
-    return replace(fit, predictor=replace(fit.predictor, counting=counting))

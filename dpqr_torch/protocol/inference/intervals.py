@@ -104,7 +104,7 @@ def _intervals(task: Task, level: Prepared, end: Finished, in_block: Corrections
     std_error[list(withheld)] = np.inf
     # The band holds at all levels at once. A null column has two chances to stand out: in the block, or outside it.
     alpha = task.settings.alpha / len(task.settings.levels) / max(len(found), 1)
-    block = sorted({*level.fit.columns.tolist(), *level.fit.predictor.counting.excluded, *task.sparsity.mixed})
+    block = sorted({*level.fit.columns.tolist(), *level.fit.predictor.counting.excluded, *task.aliases.mixed})
     return Intervals(
         tuple(target.name for target in task.targets),
         values,

@@ -10,9 +10,9 @@ import numpy as np
 from dpqr_torch.privacy.asks import Noisy, Sum
 from dpqr_torch.protocol import schedule
 from dpqr_torch.protocol.describe.scales import Scales
+from dpqr_torch.protocol.fit.aliases import Aliases
 from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.fit.sites import intercept_weights
-from dpqr_torch.protocol.fit.thresholding import Sparsity
 from dpqr_torch.protocol.inference import band, reasons
 from dpqr_torch.protocol.inference.corrections import Corrections
 from dpqr_torch.protocol.inference.first_step import Approach, FindDirections, approach
@@ -33,7 +33,6 @@ class Task:
 
     Attributes:
         wide: The targets' columns that are outside the block.
-        sparsity: It knows the columns that were set aside.
     """
 
     study: Study
@@ -42,7 +41,7 @@ class Task:
     names: Sequence[str]
     targets: Sequence[Target]
     wide: Indices
-    sparsity: Sparsity
+    aliases: Aliases
     find_directions: FindDirections
 
 
@@ -87,7 +86,7 @@ def prepare(task: Task, fit: Estimate, quantile: float, share: float) -> Rounds[
     rows = np.array([task.targets[at].on(fit, weights) for at in inside])
     tied, others, near, adjustment = yield from together(
         has_ties(fit, quantile, scales.response.zeros > 0, budget.part(schedule.TIES)),
-        omitted(study, scales, fit, quantile, task.sparsity, budget),
+        omitted(study, scales, fit, quantile, task.aliases, budget),
         approach(study, fit, quantile, rows, task.find_directions, budget) if len(inside) else nothing(),
         adjust(study, scales, fit, quantile, task.wide, for_wide) if len(wide) else nothing(),
     )
@@ -125,7 +124,7 @@ def _divide(task: Task, fit: Estimate) -> tuple[Indices, Indices, dict[int, str]
     block, outside = set(fit.columns.tolist()), set(task.wide.tolist())
     inside, wide, withheld = [], {}, {}
     for at, target in enumerate(task.targets):
-        if task.sparsity.mixed & set(target.slopes):
+        if task.aliases.mixed & set(target.slopes):
             withheld[at] = reasons.ALIASED
         elif block.issuperset(target.slopes):
             inside.append(at)

@@ -17,9 +17,9 @@ from dpqr_torch.protocol import schedule
 from dpqr_torch.protocol.describe.columns import MOST_RARE
 from dpqr_torch.protocol.describe.scales import LEAST_PRESENT, Scales
 from dpqr_torch.protocol.describe.summary import COMMON
+from dpqr_torch.protocol.fit.aliases import Aliases
 from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.fit.selection import ONE_CELL, Search, select
-from dpqr_torch.protocol.fit.thresholding import Sparsity
 from dpqr_torch.protocol.study import Budget, Rounds, Study, ask, nothing, together
 from dpqr_torch.statistics import CompleteRows, Counting, FullestCells, Predictor, SplitCounts
 from dpqr_torch.statistics.rows import Floats, Indices
@@ -41,17 +41,17 @@ class Omitted:
 
 
 def omitted(
-    study: Study, scales: Scales, fit: Estimate, quantile: float, sparsity: Sparsity, budget: Budget
+    study: Study, scales: Scales, fit: Estimate, quantile: float, aliases: Aliases, budget: Budget
 ) -> Rounds[Omitted]:
     excluded = np.array(fit.predictor.counting.excluded, np.intp)
     outside = np.setdiff1d(np.arange(study.columns), np.r_[fit.columns, excluded])
     outside = outside[scales.of(outside, "present") > LEAST_PRESENT]
     constant = (scales.of(outside, "values") == 1) & (scales.of(outside, "zeros") < 1)
-    distinct = np.setdiff1d(outside[~constant], list(sparsity.mixed))  # the others add next to nothing to the block
+    distinct = np.setdiff1d(outside[~constant], list(aliases.mixed))  # the others add next to nothing to the block
 
     bias, blind, too_many_excluded = yield from together(
         _bias(study, scales, fit, quantile, outside, budget.part(schedule.OMITTED)) if len(outside) else nothing(0.0),
-        _blind_spots(study, scales, fit, distinct, sparsity, budget),
+        _blind_spots(study, scales, fit, distinct, aliases, budget),
         _excludes_many(study, fit.predictor.counting, budget) if len(excluded) else nothing(False),
     )
     bias = math.hypot(bias, _reference_bias(study, fit))
@@ -91,7 +91,7 @@ def _reference_bias(study: Study, fit: Estimate) -> float:
 
 
 def _blind_spots(
-    study: Study, scales: Scales, fit: Estimate, among: Indices, sparsity: Sparsity, budget: Budget
+    study: Study, scales: Scales, fit: Estimate, among: Indices, aliases: Aliases, budget: Budget
 ) -> Rounds[Indices]:
     """Return the columns whose effects that look cannot see.
 
@@ -100,7 +100,7 @@ def _blind_spots(
     rare, unknown = among[scales.of(among, "zeros") > ONE_CELL], scales.undescribed(among)
     unseen = among[:0]
     if not study.gate.can_pick:
-        unseen = np.setdiff1d(among, np.setdiff1d(scales.usable(among), list(sparsity.set_aside)))
+        unseen = np.setdiff1d(among, np.setdiff1d(scales.usable(among), list(aliases.dropped)))
     elif len(unknown) and len(rare) <= MOST_RARE:
         counts, room = SplitCounts(fit.predictor, np.zeros(study.columns), centres=False), MOST_RARE - len(rare)
         zeros = FullestCells(counts, unknown, zeros=True)

@@ -14,7 +14,7 @@ import numpy as np
 
 from dpqr_torch.privacy.asks import Noisy
 from dpqr_torch.protocol.fit.estimate import NORMAL_PEAK, Estimate, matrix_of
-from dpqr_torch.protocol.fit.moments import Moments, quadratic, towards
+from dpqr_torch.protocol.fit.moments import Moments, common_multiple, quadratic, towards
 from dpqr_torch.protocol.inference.directions import Directions
 from dpqr_torch.statistics import Gradient
 from dpqr_torch.statistics.base import unpacked
@@ -114,8 +114,6 @@ def sampling_covariance(expected: Floats, released: Noisy) -> Floats:
     scales = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
     measured, noise = unpacked(released.value) / scales, (released.sd / scales) ** 2 * (1 + identity) / 2 + 1e-24
     prior = _SHAPE_SD**2 * (1 / size + identity)
-    precision = 1 / np.diag(noise + prior)
-    level = towards(1.0, precision @ np.diag(measured) / precision.sum(), _SHAPE_SD**2, 1 / precision.sum())
-    guess = max(float(level), 0.05) * expected / scales
+    guess = common_multiple(np.diag(measured), np.diag(noise), np.diag(prior)) * expected / scales
     values, vectors = np.linalg.eigh(towards(guess, measured, prior, noise))
     return scales * ((vectors * values.clip(1e-9)) @ vectors.T)

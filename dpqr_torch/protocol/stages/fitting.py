@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.protocol.fit.growth import Growth
 from dpqr_torch.protocol.fit.paper import PaperFit, given_start
 from dpqr_torch.protocol.fit.pursuit import Pursuit, anchor_level
-from dpqr_torch.protocol.fit.thresholding import on_the_same_rows
 from dpqr_torch.protocol.plan import FIT_ROUNDS
 from dpqr_torch.protocol.study import Rounds, together
 from dpqr_torch.settings import PaperOptions
@@ -34,7 +34,10 @@ def first_estimate(run: Run) -> Estimate:
         intercepts, shares = Intercepts(), np.ones(1)
     fit = Estimate.start(study, scales, intercepts, shares / shares.sum(), plan.layout.censored)
     entering = scales.usable(np.setdiff1d(plan.start.entering, fit.columns))
-    return on_the_same_rows(fit.widened(scales, entering), entering[scales.of(entering, "present") < 1])
+    fit = fit.widened(scales, entering)
+    # A row that lacks one of these columns stays out, even once that column is dropped.
+    counting = replace(study.counting, required=tuple(entering[scales.of(entering, "present") < 1].tolist()))
+    return replace(fit, predictor=replace(fit.predictor, counting=counting))
 
 
 def sparse_fits(run: Run, start: Estimate) -> Rounds[list[Estimate]]:

@@ -56,15 +56,15 @@ def debias(
     run: Run, dense: list[Estimate], wide: Indices, sparse: list[Estimate]
 ) -> Rounds[tuple[list[Estimate], Inferred]]:
     """Return the final fits and the intervals. The fit of Algorithm 2 stands, and pursuit's is corrected."""
-    plan, sparsity = run.plan, run.sparsity
+    plan, aliases = run.plan, run.aliases
     assert plan.request is not None
-    dense = [fit.without(sparsity.set_aside) for fit in dense]
+    dense = [fit.without(aliases.dropped) for fit in dense]
     if not plan.iterations:
         sparse = [_thresholded(run, fit, level) for fit, level in zip(dense, run.levels, strict=True)]
-    targets = plan.request.targets(sparsity.with_curves(_columns(sparse)))
-    wide = np.setdiff1d(wide, list(sparsity.mixed)).astype(np.intp)
+    targets = plan.request.targets(run.sparsity.with_curves(_columns(sparse)))
+    wide = np.setdiff1d(wide, list(aliases.mixed)).astype(np.intp)
     directions = plan.lead or from_all_sites
-    task = Task(run.study, run.scales, plan.settings, plan.roster.columns, targets, wide, sparsity, directions)
+    task = Task(run.study, run.scales, plan.settings, plan.roster.columns, targets, wide, aliases, directions)
     corrected, found, covariance = yield from intervals.infer(task, dense, plan.hopeless, run.open("debias").rest())
     if not plan.iterations:
         each = zip(corrected, sparse, strict=True)

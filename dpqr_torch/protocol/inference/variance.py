@@ -28,7 +28,7 @@ _LEANING = 0.15  # the share of a coordinate that lies in columns of a kind, fro
 _DECAYS = 0.2, 0.5  # the slowest from shell to shell: for dummies, and for a tail that has no variance
 _COHERENCE = 0.4, 1.35  # for other tails and for long ones
 _NUISANCE = 1.6  # the fit and the directions are off together where rows lie far out, so less cancels
-_LINED_UP = 0.7  # the correlation of their errors, when the fit is off by one spread of the residuals
+_LINED_UP = 0.5  # the correlation of their errors, when the fit is off by one spread of the residuals
 _SHAPE_SD = 0.2  # how far, along a row, the score's covariance may be from the Gram matrix's shape
 
 

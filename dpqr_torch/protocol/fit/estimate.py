@@ -28,7 +28,6 @@ _PRIOR_SPREAD = 1.0  # how far a new coefficient may lie from its start, in devi
 _SMALL_CHANGE = 0.1  # and how far, if selection has passed over its column
 _UNEVEN = 0.22  # the sum of squares along a row of the whitened Hessian, off the Gram matrix
 _CAP = 1.9  # a row loses weight faster once |u|^2 is this many times the radius squared, so an outlier has none
-_LEAST_DEVIATION = 0.6  # weights make a rare column look small, and whitening must not push its rows further out
 
 
 @dataclass(frozen=True)
@@ -166,7 +165,7 @@ class Estimate:
         deviations, count = np.linalg.norm(self.gram.factor, axis=1), self.intercepts
         along_intercepts = min(count, self.size - count + 1) if for_matrix else count
         far = np.sqrt(self.kurtosis) / (radius * math.sqrt(self.size - count + 1))
-        slopes = np.minimum(deviations[count:] / np.maximum(far, _LEAST_DEVIATION), 1)
+        slopes = np.minimum(deviations[count:] / far, 1)
         return np.r_[math.sqrt(along_intercepts) * deviations[:count], slopes]
 
     def weighting(self, radius: float, for_matrix: bool = False) -> Weighting:

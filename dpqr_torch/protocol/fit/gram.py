@@ -15,7 +15,7 @@ from dpqr_torch.statistics.base import unpacked
 from dpqr_torch.statistics.rows import Flags, Floats
 
 _LEAST_CAP = 1.15  # in typical squared lengths
-_ROW_NOISE = 0.1  # the cap rises until a row of the whitened matrix has this noise
+_ROW_NOISE = 0.05  # the cap rises until a row of the whitened matrix has this noise
 _ROW_NOISE_FOR_ALIASES = 0.01  # telling a year from its square needs precision more than it needs far rows
 _CLEAR = 3.0  # noise deviations at which a direction has shown its variance
 _THIN = 0.5  # of the variance that was expected along a direction

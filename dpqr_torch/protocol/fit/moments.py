@@ -123,10 +123,10 @@ def pool(measured: Floats, noise: Floats, prior: Floats) -> tuple[Floats, Floats
 
 
 def common_multiple(diagonal: Floats, noise: Floats, prior: Floats) -> float:
-    """Return the level of a measured diagonal that was expected to be all 1, but no less than that level's noise."""
+    """Return the level of a measured diagonal that was expected to be all 1, but not one that is lost in the noise."""
     precision = 1 / (noise + prior)
     multiple = towards(1.0, precision @ diagonal / precision.sum(), _SIZE_SD**2, 1 / precision.sum())
-    return max(float(multiple), 1 / math.sqrt(np.sum(1 / noise)), 1e-9)
+    return max(float(multiple), min(1 / math.sqrt(np.sum(1 / noise)), 1), 1e-9)
 
 
 def _widened(prior: Floats, surprise: Floats, noise: Floats, free: Flags) -> Floats:

@@ -31,11 +31,11 @@ _SCREENED = 4  # columns at first, and four times as many after each look that f
 
 @dataclass
 class Growth:
-    """Columns that need a closer look get it beside the stages, and enter a later one.
+    """A pick that needs a closer look gets it beside the steps, and enters once it has a scale.
 
     Attributes:
         waiting: The picks that have not entered yet.
-        screened: How many columns the next stage screens.
+        screened: How many columns the next stage screens, for those that no split can see.
     """
 
     study: Study

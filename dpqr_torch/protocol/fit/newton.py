@@ -127,7 +127,8 @@ def _stepped(fit: Estimate, quantile: float, step: Floats, noise_factor: Floats,
         step = updates.after_correction(step, last, multiple, _TRUST / fit.density)
         error = error + updates.MISSED**2 * np.outer(correction, correction)
 
-    step, error = updates.filtered(step * damping, noise * damping**2, error)
+    step, error = updates.filtered(step, noise, error)
+    step, error = damping * step, error + np.diag(((1 - damping) * step) ** 2)  # what is not taken is still to go
     saturated = 2 * score_bound(quantile) * np.sqrt(fit.carriers) / fit.density  # twice what all its rows could ask
     step, error = updates.bounded(step, error, saturated, _TRUST / fit.density)
 

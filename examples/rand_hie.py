@@ -16,15 +16,16 @@ from dpqr_torch import PrivateQuantileRegressor
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("rand_hie.html"), help="the report")
-    out = parser.parse_args().out
+    parser.add_argument("--seed", type=int, help="repeatable noise, which is not secure")
+    flags = parser.parse_args()
 
     years = data("sampleSelection", "RandHIE")
     fit = PrivateQuantileRegressor(
-        quantile=0.5, epsilon=1.0, inference="all", schema=Path(__file__).with_suffix(".toml")
+        quantile=0.5, epsilon=1.0, inference="all", schema=Path(__file__).with_suffix(".toml"), random_state=flags.seed
     ).fit(years, years["meddol"], sites=years["site"])
     print(fit.summary())
-    fit.report(out)
-    print(f"Saved to {out}")
+    fit.report(flags.out)
+    print(f"Saved to {flags.out}")
 
 
 if __name__ == "__main__":

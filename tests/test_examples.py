@@ -29,7 +29,7 @@ def test_the_wage_study_finds_the_known_return_to_education(monkeypatch, capsys)
 
 
 def test_the_health_insurance_experiment_finds_that_paying_lowers_spending(monkeypatch, capsys):
-    printed = run("rand_hie.py", "", monkeypatch, capsys)
+    printed = run("rand_hie.py", "--seed 0", monkeypatch, capsys)
     assert "5,912 persons at 6 sites" in printed
     assert "20,190" not in printed + Path("rand_hie.html").read_text(encoding="utf-8")
     assert float(re.search(r"^coins +(\S+)", printed, re.MULTILINE)[1]) == pytest.approx(-0.0095, abs=0.007)

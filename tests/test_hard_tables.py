@@ -35,6 +35,15 @@ def test_private_scaling_copes_with(kind):
     assert fit.coef_[0] * x[:, 0].std() == pytest.approx(1, abs=0.15)
 
 
+def test_a_rare_count_is_not_taken_for_a_dummy_because_a_rare_dummy_is_beside_it():
+    rng = np.random.default_rng(0)
+    x = np.c_[rng.normal(size=(15_000, 8)), rng.random((15_000, 2)) < [0.007, 0.006]]
+    x[:, 9] *= rng.integers(2, 30, 15_000)
+    y = x[:, 0] + rng.normal(size=15_000)
+    for seed in range(20):
+        assert abs(PrivateQuantileRegressor(random_state=seed).fit(x, y).coef_[9]) < 0.05
+
+
 def test_a_strong_effect_of_a_rare_dummy_is_found_among_many_columns():
     rng = np.random.default_rng(0)
     x = np.c_[rng.random(20_000) < 0.01, rng.normal(size=(20_000, 100))]

@@ -117,7 +117,7 @@ def test_a_censored_fit_is_powells(limits, quantile):
 
     fit = PrivateQuantileRegressor(quantile, **settings).fit(school[:, None], y)
     slope = fit.conf_int().loc["x0"]
-    assert abs(slope["estimate"] - 0.1) < 3 * slope["std_error"] < 0.045
+    assert abs(slope["estimate"] - 0.1) < 3 * slope["std_error"] < 0.04
     far = np.array([[0.0], [13.0], [40.0]])
     assert set(limits) & set(fit.predict(far))
     np.testing.assert_allclose(fit.module_(torch.tensor(far)).detach(), fit.predict(far))

@@ -16,6 +16,7 @@ from dpqr_torch.protocol.inference.band import sidak
 from dpqr_torch.protocol.inference.clipping import FarRows
 from dpqr_torch.protocol.inference.directions import nearest_basis
 from dpqr_torch.protocol.inference.last_step import pooled_score, refined
+from dpqr_torch.protocol.inference.omitted import from_other_targets
 from dpqr_torch.protocol.inference.ties import shows_ties
 from dpqr_torch.protocol.inference.variance import sampling_covariance
 from dpqr_torch.protocol.inference.wide import pooled
@@ -57,6 +58,14 @@ def test_a_histogram_tells_dummies_codes_years_and_noise_apart(rng):
     assert coded.scale < 1.5
     assert summary_of(rng.integers(1990, 2020, 10_000), rng).in_one_cell
     assert all(math.isnan(summary_of([], rng).scale) for _ in range(50))
+
+
+def test_a_scale_from_one_cell_and_a_little_noise_beside_it_is_not_settled():
+    counts = np.zeros(len(OCTAVES.edges) + 1)
+    at = np.searchsorted(OCTAVES.edges, 5.0)
+    counts[at - 1 : at + 2] = 800, 18_000, 800
+    assert not summarise(OCTAVES, counts, 0, 400).settled
+    assert summarise(OCTAVES, counts, 0, 40).settled
 
 
 def test_a_zoom_is_read_in_the_column_s_own_unit():
@@ -149,6 +158,13 @@ def test_many_noisy_curvatures_are_drawn_together(rng):
     values, error = pooled(Noisy(2 + rng.normal(0, 0.5, 500), 0.5), np.ones(500), 0)
     assert np.sqrt(np.mean((values - 2) ** 2)) < 0.25
     assert np.median(error) < 0.15
+
+
+def test_wide_targets_allow_for_each_other_beyond_their_luck():
+    scores, luck = np.full(100, 2.0), 2 * math.log(100)
+    assert from_other_targets(scores, np.ones(100)) == 0
+    scores[:6] = 5
+    assert from_other_targets(scores, np.ones(100)) == pytest.approx(0.3**2 * 4 * (25 - luck))
 
 
 def test_a_tail_of_far_rows_goes_on_below_the_noise():

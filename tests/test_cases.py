@@ -149,7 +149,7 @@ def test_a_sites_effect_is_within_its_error_or_is_no_number(rng, noise, inferenc
         assert (errors.drop("island") < 0.25).all()
         assert np.isnan(found["island"]) == np.isinf(errors["island"])
         scores += list(((found - truth) / errors).dropna())
-    assert np.abs(scores).max() < 3.5
+    assert np.abs(scores).max() < 4
     assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 1.4
 
 

@@ -26,15 +26,16 @@ from dpqr_torch.statistics.fields import MOST_SITES
 from dpqr_torch.statistics.rows import RESPONSE, Indices
 
 FIT_ROUNDS, INFERENCE_ROUNDS = 14, 7
-"""The most rounds for a fit, and how many more inference may take. One more greets the sites."""
+"""The most rounds for a fit, and how many more inference may take. One more greets the sites.
+
+Assessing has the last round. With inference, debiasing has the four before it, and a sparse fit ends by round 11.
+"""
 
 LEAST_FOR_SLOPES = 100
 """Below this full resolution, the fit is a constant."""
 
 _LEAST_FOR_INTERVALS = 200  # for each level; with less, no standard error can be measured
-_FEW_COLUMNS = (
-    0.73  # times the root of the full resolution: up to so many, a step in all columns costs less than selecting
-)
+_FEW_COLUMNS = 0.73  # times the root of the full resolution: with fewer, selecting costs more than it saves
 _CROWDED = 0.55  # of the affordable columns: with more common ones, a sparse fit first takes out the strong effects
 _MOST_UNSELECTED = 64  # beyond this, selecting is quicker
 _MOST_INCOMPLETE = 0.5  # where more rows than this lack some column, selection keeps the others out of the way
@@ -95,8 +96,7 @@ def make_plan(study: Study, settings: Settings, roster: Roster, scales: Scales) 
     targets = request.columns if request and infers else everything[:0]
     wide = not adjusts_for_all and len(np.setdiff1d(targets, absorbed)) > max(affordable // 2, 4)
 
-    common = np.sum(scales.of(np.setdiff1d(everything, absorbed), "carriers") > COMMON)
-    dense_intervals = adjusts_for_all and not paper and common <= _CROWDED * affordable
+    dense_intervals = adjusts_for_all and not paper and not _crowded(study, scales, absorbed)
     kept = np.array(layout.kept, np.intp)
     if constant:
         start = Start(selects=False, entering=everything[:0], described=everything[:0])
@@ -174,6 +174,12 @@ def _needs_no_selection(study: Study, scales: Scales) -> bool:
         study.columns <= min(_FEW_COLUMNS * math.sqrt(study.full_resolution), _MOST_UNSELECTED)
         and complete > _MOST_INCOMPLETE
     )
+
+
+def _crowded(study: Study, scales: Scales, absorbed: tuple[int, ...]) -> bool:
+    """Return whether there are many common columns for this budget. One that is not described yet counts as common."""
+    carriers = scales.of(np.setdiff1d(np.arange(study.columns), absorbed), "carriers")
+    return bool(np.sum(carriers > COMMON) > _CROWDED * affordable_columns(study.full_resolution))
 
 
 def _histograms(scales: Scales, columns: Indices) -> int:

@@ -70,18 +70,18 @@ RARE_LOOK = 0.8
 ANCHOR = 0.35  # without selection: the anchor's steps, after its Gram matrix
 SHIFT = 0.12  # at most: moving the intercept from the anchor to the levels
 LAST_SHIFT = 0.3  # moving it on to a level that is too far out for slopes of its own
-# Each time that selection comes to it. The last Newton steps get what is left.
+# Each time that a cycle of selection comes to it. The last Newton steps get what is left.
 PICKING = 0.115
 SCREENING = 0.02  # at most: the columns that splits cannot see
 DESCRIBING_PICKS = 0.11  # at most
 CLOSER_LOOK = 0.06  # at most
 FRESH_STEP, OTHER_STEP = 0.11, 0.045  # a Newton step in which columns enter, and any other
 
-# A run of Newton steps.
-NEW_GRAM = 0.3  # the Gram matrix of columns that have had no step
-BLOCK_GRAM = 0.4  # that of a block, on which the intervals rest
-KNOWN_GRAM = 0.12  # that of columns that have had one
-STEP_HESSIAN = 0.25  # if that resolves it
+# Newton steps: the Gram matrix's part.
+NEW_GRAM = 0.3  # when columns enter
+KNOWN_GRAM = 0.12  # in the other steps of a fit that selects
+BLOCK_GRAM = 0.4  # for intervals that start without a sparse fit
+STEP_HESSIAN = 0.25  # of what that leaves, if it resolves a Hessian
 
 # One Newton step. Each is at most.
 DENSITY = 0.12

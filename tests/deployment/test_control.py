@@ -67,6 +67,12 @@ def test_a_run_waits_unpaid_until_it_is_approved_and_the_same_command_resumes_it
     waiting.dpqr(f"{QUICK} {WAIT} --restart", 1)  # an approval is for one run
 
 
+def test_an_operator_who_allows_sums_by_site_is_told_of_the_exact_count(enrolled):
+    enrolled.enrol(north=f"{APPROVING} --allow-site-sums", south=APPROVING, west=TRUSTING)
+    enrolled.dpqr(f"{QUICK} {WAIT}", 1)
+    assert ["EXACT COUNT" in enrolled.dpqr(f"site status {site}") for site in SITES[:2]] == [True, False]
+
+
 def test_a_fit_that_keeps_waiting_goes_on_once_it_is_approved(enrolled):
     def approve_the_third(site, message):
         greetings.extend([site] if message.metadata.message_type == "query" else [])

@@ -162,9 +162,10 @@ def test_many_noisy_curvatures_are_drawn_together(rng):
 
 def test_wide_targets_allow_for_each_other_beyond_their_luck():
     scores, luck = np.full(100, 2.0), 2 * math.log(100)
-    assert from_other_targets(scores, np.ones(100)) == 0
+    scores[0] = 5
+    assert from_other_targets(scores, np.ones(100))[:2] == pytest.approx([0, 0.3**2 * (25 - luck)])
     scores[:6] = 5
-    assert from_other_targets(scores, np.ones(100)) == pytest.approx(0.3**2 * 4 * (25 - luck))
+    assert from_other_targets(scores, np.ones(100)) == pytest.approx(np.full(100, 0.3**2 * 4 * (25 - luck)))
 
 
 def test_a_tail_of_far_rows_goes_on_below_the_noise():

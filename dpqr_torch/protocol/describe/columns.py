@@ -104,11 +104,11 @@ def _count_rare(study: Study, scales: Scales, columns: Indices, budget: Budget) 
     most = min(1 + expected.sum() / 2, len(columns))
     share = budget.take(study.share_for(_for_rare(columns), most, most=schedule.RARE_LOOK * budget.left))
     statistic = NonzeroHistograms(columns, _OCTAVES.edges, most, study.counting)
+    masses, earlier = scales.of(columns, "mass"), scales.snapshot(columns)
     released = yield from ask(Sum(statistic, share, "histogram of columns that are mostly zero"))
-    masses = scales.of(columns, "mass")
-    for column, counts, mass in zip(columns.tolist(), released.value, masses, strict=True):
-        counts[_OCTAVES.at(0)] = mass * scales[column].zeros
-        scales[column] = replace(summarise(_OCTAVES, counts, 0, released.sd), present=scales[column].present, looks=1)
+    for (column, before), counts in zip(earlier.items(), released.value, strict=True):
+        counts[_OCTAVES.at(0)] = before.mass * before.zeros
+        scales[column] = replace(summarise(_OCTAVES, counts, 0, released.sd), present=before.present, looks=1)
     unseen = scales.of(columns, "zeros") == 1
     ones = released.value[unseen][:, _OCTAVES.at(1)].ravel()
     if len(ones) > MOST_RARE and ones.mean() > _BETWEEN_THEM * released.sd:
@@ -132,14 +132,15 @@ def _zoom(study: Study, scales: Scales, columns: Indices, depth: int, budget: Bu
     edges = np.r_[-_ZOOM_TAIL[::-1], np.linspace(-2, 2, cells + 1), _ZOOM_TAIL]
     statistic = Histograms(columns, scales.of(columns, "centre"), scales.of(columns, "scale"), edges, study.counting)
     share = budget.take(study.share_for(wanted, len(columns), most=schedule.ZOOM * budget.left))
+    earlier = scales.snapshot(columns)
     released = yield from ask(Sum(statistic, share, f"closer histogram of {_subject(columns)}"))
-    for column, counts in zip(columns.tolist(), released.value, strict=True):
-        found = zoomed(scales[column], edges, Noisy(counts[:-1], released.sd))
+    for (column, before), counts in zip(earlier.items(), released.value, strict=True):
+        found = zoomed(before, edges, Noisy(counts[:-1], released.sd))
         if found.in_one_cell and found.strays and depth:
             found = found.as_two_values()
         if found.in_one_cell and depth + 1 == len(_ZOOMS):  # a constant
             found = replace(found, scale=math.nan, values=1)
-        scales[column] = replace(found, looks=scales[column].looks + 1)
+        scales[column] = replace(found, looks=before.looks + 1)
 
 
 def zoomed(before: Summary, edges: Floats, counts: Noisy) -> Summary:

@@ -42,6 +42,10 @@ class Scales(dict[int, Summary]):
         """Return one field of these columns' summaries."""
         return np.array([getattr(self.get(column, _UNKNOWN), field) for column in columns.tolist()], float)
 
+    def snapshot(self, columns: Indices) -> dict[int, Summary]:
+        """Return the summaries that an ask rests on. Another level may replace them before its answer is read."""
+        return {column: self[column] for column in columns.tolist()}
+
     def undescribed(self, columns: Indices) -> Indices:
         return columns[[column not in self for column in columns.tolist()]]
 

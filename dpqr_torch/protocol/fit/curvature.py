@@ -23,14 +23,13 @@ _FEWEST_ROWS = 40  # that carry any direction's curvature, which widens the wind
 
 @dataclass(frozen=True)
 class Bandwidth:
-    """A window that holds about `share` of the residuals.
+    """A window around zero, for the residuals.
 
     Attributes:
         expected: What the statistic adds up to along a whitened direction, if the density is as thought.
         chance: The sampling variance of a whitened entry.
     """
 
-    share: float
     window: Window
     expected: float
     chance: float
@@ -55,9 +54,7 @@ def bandwidth(
     rule = 2 * (1.96**2 * 1.5 * NormalDist().pdf(z) ** 2 / (2 * z**2 + 1) / study.mass) ** (1 / 3)
     inside = min(1.5 * max(rule, usual_cap(typical) / affordable), widest_window(quantile))
     cap = max(usual_cap(typical), inside * min(affordable, study.mass / _FEWEST_ROWS))
-    return Bandwidth(
-        inside, Window(kernel, inside / (2 * density), cap), inside * study.mass, 1 / (inside * study.mass)
-    )
+    return Bandwidth(Window(kernel, inside / (2 * density), cap), inside * study.mass, 1 / (inside * study.mass))
 
 
 def usual_cap(typical: float) -> float:

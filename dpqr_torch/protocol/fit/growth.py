@@ -1,4 +1,4 @@
-"""Growing a sparse support in stages: pick columns, describe them, and let them enter.
+"""Growing a sparse support in cycles: pick columns, describe them, and let them enter.
 
 Rounds are scarce, so each of them also takes a Newton step on the columns that have entered.
 """
@@ -23,10 +23,11 @@ from dpqr_torch.statistics import FullestCells, SplitCounts
 from dpqr_torch.statistics.predictor import score_bound
 from dpqr_torch.statistics.rows import Indices
 
-_RESOLUTION_OF_A_PICK = 28  # at the median. A stage makes as many picks as it can give this.
-_SPARE_PICKS = 6  # beyond a stage's part of max_nonzero, since some picks are neighbours or noise
+_RESOLUTION_OF_A_PICK = 28  # at the median. A cycle makes as many picks as it can give this.
+_SPARE_PICKS = 6  # beyond a cycle's part of max_nonzero, since some picks are neighbours or noise
 _STRICTNESS = 0.5  # a column that is dropped by mistake costs a pick, so few are
-_SCREENED = 4  # columns at first, and four times as many after each look that finds only full ones
+_SCREENED = 4  # columns at first. As many may enter in a cycle, since no pick can show their effects.
+_MORE_SCREENED = 4  # times as many, after each look that finds only full ones
 
 
 @dataclass
@@ -35,7 +36,7 @@ class Growth:
 
     Attributes:
         waiting: The picks that have not entered yet.
-        screened: How many columns the next stage screens, for those that no split can see.
+        screened: How many columns the next cycle screens, for those that no split can see.
     """
 
     study: Study
@@ -45,27 +46,27 @@ class Growth:
     screened: int = _SCREENED
 
     def run(self, fit: Estimate, quantile: float, budget: Budget, last_round: int) -> Rounds[Estimate]:
-        """Run stages until two in a row find nothing, or the rounds run out."""
+        """Run cycles until two in a row find nothing, or the rounds run out."""
         misses, most_picks = 0, self.study.columns
         while misses < 2 and len(np.union1d(fit.columns, self.waiting)) < self.study.columns:
             rounds_each = 3 if len(self.scales.undescribed(np.arange(self.study.columns))) else 2
-            stages, spare_rounds = divmod(last_round - self.study.gate.round, rounds_each)
-            if stages < 1:
+            cycles, spare_rounds = divmod(last_round - self.study.gate.round, rounds_each)
+            if cycles < 1:
                 break
-            most = min(self.sparsity.most // stages + _SPARE_PICKS, most_picks)
+            most = min(self.sparsity.most // cycles + _SPARE_PICKS, most_picks)
             count, first = self._affordable_picks(fit, quantile, budget, most), fit.size == fit.intercepts
-            fit, found = yield from self._stage(fit, quantile, budget, count)
-            if stages == 1:
+            fit, clear_picks = yield from self._cycle(fit, quantile, budget, count)
+            if cycles == 1:
                 break
-            if first and found and spare_rounds:  # the first columns have the longest way to go
+            if first and clear_picks and spare_rounds:  # the first columns have the longest way to go
                 fit = yield from self._step(fit, quantile, budget, fresh=True)
-            misses = 0 if found else misses + 1
-            if found < count:  # the strong columns are in. A faint one shows only if few picks share the budget.
-                most_picks = found + 1
+            misses = 0 if clear_picks else misses + 1
+            if clear_picks < count:  # the strong columns are in. A faint one shows only if few picks share the budget.
+                most_picks = clear_picks + 1
         return self._admit(fit)
 
     def _affordable_picks(self, fit: Estimate, quantile: float, budget: Budget, most: int) -> int:
-        """Return how many columns the stage can both pick and describe."""
+        """Return how many columns the cycle can both pick and describe."""
         study = replace(self.study, mass=fit.mass)
         picking = study.resolution(schedule.PICKING * budget.left) / (2 * score_bound(quantile))
         describing = study.resolution(
@@ -73,7 +74,7 @@ class Growth:
         )
         return max(int(min(most, picking / _RESOLUTION_OF_A_PICK, (describing / LEAST_RESOLUTION) ** 2)), 1)
 
-    def _stage(self, fit: Estimate, quantile: float, budget: Budget, count: int) -> Rounds[tuple[Estimate, int]]:
+    def _cycle(self, fit: Estimate, quantile: float, budget: Budget, count: int) -> Rounds[tuple[Estimate, int]]:
         """Return the fit with the new picks, and how many of them had a clear score."""
         study = replace(self.study, mass=fit.mass)
         (picks, full), fit = yield from together(
@@ -117,14 +118,13 @@ class Growth:
         among = np.setdiff1d(np.arange(study.columns), np.r_[fit.columns, self.waiting])
         counts = split_counts(study, scales, fit.predictor)
         unknown = scales.undescribed(among)
-        screened, self.screened = min(self.screened, len(unknown)), 0
+        screened = min(self.screened, len(unknown))
         search = Search(fit.predictor, among, quantile, fit.imbalance, f"select columns at quantile {quantile:g}")
         picks, full = yield from together(
             select(study, scales, search, count, budget.part(schedule.PICKING), counts),
             _full_columns(study, counts, unknown, screened, budget) if screened else nothing(among[:0]),
         )
-        if len(full) == screened:
-            self.screened = _SCREENED * screened
+        self.screened = _MORE_SCREENED * screened if len(full) == screened else 0
         return picks, full
 
 

@@ -1,7 +1,8 @@
 """One private Newton step on the support, in one round.
 
-The step solves the paper's least-squares problem exactly. Its Hessian is the Gram matrix times the residuals'
-density, unless the budget resolves a kernel Hessian. The same round checks the length of the step before.
+The step solves the paper's least-squares problem, and is then filtered, damped and bounded. Its Hessian is the Gram
+matrix times the residuals' density, unless the budget resolves a kernel Hessian. The same round checks the length of
+the step before.
 """
 
 from __future__ import annotations
@@ -49,15 +50,15 @@ def newton_step(study: Study, fit: Estimate, quantile: float, step: Step) -> Rou
     counts = residuals.window_counts(fit.predictor, fit.density, window)
     for_counts = budget.take(study.share_for(_WINDOW_RESOLUTION / window, most=schedule.DENSITY * step.share))
     search = _line_search(study, fit, gradient, budget)
-    gram = GramPass.of(study, fit, step.radius, step.for_gram) if step.for_gram else None
-    hessian = _HessianPass.of(study, fit, quantile, step) if step.for_hessian else None
+    gram_pass = GramPass.of(study, fit, step.radius, step.for_gram) if step.for_gram else None
+    hessian_pass = _HessianPass.of(study, fit, quantile, step) if step.for_hessian else None
 
     score, sizes, slopes, products, curvatures = yield [
         Sum(gradient, budget.rest(), f"gradient at quantile {quantile:g}"),
         Sum(counts, for_counts, "density of the residuals"),
         search,
-        gram.ask if gram else None,
-        hessian.ask if hessian else None,
+        gram_pass.ask if gram_pass else None,
+        hessian_pass.ask if hessian_pass else None,
     ]
 
     multiple = updates.best_multiple(slopes) if search else None
@@ -66,11 +67,11 @@ def newton_step(study: Study, fit: Estimate, quantile: float, step: Step) -> Rou
         density = max(density, fit.density)
     if fit.smoothing:
         density = min(density, 0.5 / fit.smoothing)  # the slope of the smoothed score
-    if hessian:
-        fit = hessian.read(fit, curvatures, density)
+    if hessian_pass:  # its window was set by the old density, which `fit` still has
+        fit = hessian_pass.read(fit, curvatures, density)
     fit = replace(fit, density=density)
-    if gram:
-        fit = gram.read(fit, products)
+    if gram_pass:
+        fit = gram_pass.read(fit, products)
         fit = replace(fit, mass=min(fit.mass, most_mass))
     slope = fit.mass * fit.mean_weight(weighting) * fit.density
     to_whitened_step = np.linalg.inv(matrix_of(weighting) @ fit.curvature.factor) / slope
@@ -132,7 +133,7 @@ def _stepped(fit: Estimate, quantile: float, step: Floats, noise_factor: Floats,
     saturated = 2 * score_bound(quantile) * np.sqrt(fit.carriers) / fit.density  # twice what all its rows could ask
     step, error = updates.bounded(step, error, saturated, _TRUST / fit.density)
 
-    # The smoothing follows the undamped steps down, by at most a half each time.
+    # The smoothing follows the length of the undamped steps, and falls by at most a half each time.
     change = step @ whitener
     smoothing = max(
         min(fit.length(change) / damping / 4, residuals.most_smoothing(quantile, fit.density)), fit.smoothing / 2

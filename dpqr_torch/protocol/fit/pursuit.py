@@ -25,7 +25,7 @@ SLOPE_TAIL, SLOPE_ROWS = 45, 25
 _NEAR = 0.15  # a single level this near the anchor is fitted directly
 _DRIFT = 0.05  # how far a level's coefficients are expected to be from the anchor's, in spreads of the residuals
 _SHIFT_RESOLUTION = 60  # for the rows of the tail
-_AFTER_THE_ANCHOR = 5  # rounds that its stages leave: a shift, a stage and a step
+_AFTER_THE_ANCHOR = 5  # rounds that its cycles leave: a shift, a cycle and a step
 
 
 def slope_level(study: Study, quantile: float, levels: int) -> float:

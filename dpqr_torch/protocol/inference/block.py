@@ -35,20 +35,20 @@ def choose_block(
     block = np.union1d(support, request.whole if wide else request.columns)
     targets = block if request.selected else np.intersect1d(block, request.columns)
     room = int(_SMALL_BLOCK * affordable_columns(study.full_resolution)) - len(block)
-    near = yield from _neighbours(study, scales, scales.usable(targets), block, room, budget.part(schedule.NEIGHBOURS))
+    near = yield from _neighbours(study, scales, scales.usable(targets), block, room, budget)
     yield from first_look(study, scales, near, budget)
     block = scales.usable(np.r_[block, near])
     return block, scales.usable(np.setdiff1d(request.columns, block))
 
 
 def _neighbours(
-    study: Study, scales: Scales, targets: Indices, taken: Indices, room: int, share: float
+    study: Study, scales: Scales, targets: Indices, taken: Indices, room: int, budget: Budget
 ) -> Rounds[Indices]:
     """Select with each target in the response's place."""
     among = np.setdiff1d(np.arange(study.columns), taken)
     if not len(among) or not len(targets):
         return among[:0]
-    each, parts = int(np.clip(room // len(targets), *_NEIGHBOURS)), []
+    each, share, parts = int(np.clip(room // len(targets), *_NEIGHBOURS)), budget.part(schedule.NEIGHBOURS), []
     for target in targets.tolist():
         summary = scales[target]
         below = max(summary.zeros, 0.5) if summary.values > 2 else float(np.clip(summary.zeros, 0.01, 0.99))

@@ -30,10 +30,10 @@ _NORMAL_KURTOSIS = 3
 
 @dataclass(frozen=True)
 class Debiased:
-    """The corrected fit, and the `loadings` of its targets on the released score.
+    """The corrected fit, and the `loadings` of its targets on the `score` as it was released, over the divisors.
 
     Attributes:
-        other_variances: For each entry of that score, the privacy noise and every allowance but the next.
+        other_variances: For each entry of that score, the privacy noise and every allowance except clipping.
         clipping: For each entry, the allowance for clipping.
         faint: For each target, whether its curvature failed to show, or is too uncertain.
         too_far: For each target, whether the last step was too long to be linear.
@@ -63,20 +63,22 @@ def last_step(study: Study, near: Approach, omitted_bias: float, budget: Budget)
     scoring = ask(Sum(near.gradient, budget.rest(), f"debiasing score at quantile {near.quantile:g}"))
     released, found = yield from together(scoring, measuring)
 
-    score, noise = pooled_score(released.value * divisors, (released.sd * divisors) ** 2, near.remaining)
+    # The step and the allowances are worked out without the divisors, which go back in at the end.
+    pooled, noise = pooled_score(released.value * divisors, (released.sd * divisors) ** 2, near.remaining)
     steeper = found.curvature.at_least(near.curvature.factor)  # wide windows understate it, and steps would overshoot
-    step = BoundedStep.of(fit, near.quantile, score, steeper, near.carriers)
+    step = BoundedStep.of(fit, near.quantile, pooled, steeper, near.carriers)
     too_long = step.tail_crossed > LONGEST_STEP
 
     loadings = near.targets @ basis.T @ found.curvature.inverse / (fit.mass * fit.density)
     parts = loadings**2 / np.sum(loadings**2, axis=1, keepdims=True) + 1e-12  # of each target, by coordinate
     allowances = (
         near.allowance
-        + variance.curvature_allowance(found.curvature, score)
+        + variance.curvature_allowance(found.curvature, pooled)
         + variance.omission_allowance(fit, omitted_bias, basis)
     )
-    # Dividing by a curvature with the relative error e raises a mean square by 3 e^2.
-    inflation = 1 + 3 * np.minimum(found.relative_error, SHAKY) ** 2 @ parts / parts.sum(0)
+    # Dividing by a curvature with the relative error e raises a mean square by 3 e^2. A coordinate gets the mean
+    # e^2 of the targets that load on it.
+    inflation = 1 + 3 * (np.minimum(found.relative_error, SHAKY) ** 2 @ parts) / parts.sum(0)
     return Debiased(
         fit=fit if too_long else _corrected(fit, basis, steeper, step.step, noise),
         loadings=loadings * divisors * np.sqrt(inflation),
@@ -123,7 +125,8 @@ def refined(curvature: Moments, axes: Floats, measured: Noisy, chance: float) ->
     """Update a matrix with measurements of a' C a along some unit `axes` a.
 
     Whitened, the matrix is C = I + E, and E is taken to be normal. Two measurements then have a correlation of
-    about (a' D b)^2, where D holds the deviations of E's diagonal. This returns the posterior mean of C.
+    about (a' D b)^2, where D holds the deviations of E's diagonal. Their `prior` covariance is P and their
+    noise N, so the posterior mean of C is I + sum_a k_a (D a)(D a)', with k in proportion to (P + N)^-1 (measured - 1).
     `chance` is the sampling variance of an entry.
 
     Returns:

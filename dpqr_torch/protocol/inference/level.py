@@ -102,7 +102,7 @@ def prepare(task: Task, fit: Estimate, quantile: float, share: float) -> Rounds[
 
 def finish(task: Task, level: Prepared) -> Rounds[Finished]:
     study, fit, quantile = replace(task.study, mass=level.fit.mass), level.fit, level.quantile
-    gradients, in_block, wide = [], nothing(), nothing()
+    gradients, in_block, wide = [], nothing(), nothing()  # the parts take their shares only once `together` runs them
     if level.near:
         gradients.append(level.near.gradient)
         in_block = last_step(study, level.near, level.omitted_bias, level.budget)

@@ -72,13 +72,14 @@ def _bias(study: Study, scales: Scales, fit: Estimate, quantile: float, among: I
     return math.hypot(_ALIGNMENT * math.hypot(*picks.clear), hidden) / fit.density
 
 
-def from_other_targets(scores: Floats, variances: Floats) -> float:
-    """Return the squared bias in a wide target's score from the other wide targets, which it is not adjusted for.
+def from_other_targets(scores: Floats, variances: Floats) -> Floats:
+    """Return the squared bias in each wide target's score from the strongest others, which it is not adjusted for.
 
-    Their own `scores` show their effects more sharply than the look above, which comes before and gets little.
+    Their own `scores` show their effects more sharply than `_bias` can, with its small share.
     """
-    beyond_luck = np.maximum(scores**2 - 2 * math.log(len(scores)) * variances, 0)
-    return _ALIGNMENT**2 * float(np.sort(beyond_luck)[-_STRONGEST:].sum())
+    squares = np.maximum(scores**2 - 2 * math.log(len(scores)) * variances, 0)  # beyond the luck of the largest
+    strongest = np.sort(np.r_[np.zeros(_STRONGEST), squares])[-_STRONGEST - 1 :]
+    return _ALIGNMENT**2 * (strongest.sum() - np.maximum(squares, strongest[0]))
 
 
 def _reference_bias(study: Study, fit: Estimate) -> float:
@@ -93,7 +94,7 @@ def _reference_bias(study: Study, fit: Estimate) -> float:
 def _blind_spots(
     study: Study, scales: Scales, fit: Estimate, among: Indices, aliases: Aliases, budget: Budget
 ) -> Rounds[Indices]:
-    """Return the columns whose effects that look cannot see.
+    """Return the columns whose effects `_bias` cannot see.
 
     Those are many rare ones. A gradient is also blind to a column with no good scale, and a split to one like a year.
     """

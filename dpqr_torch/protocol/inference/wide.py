@@ -31,10 +31,11 @@ from dpqr_torch.statistics import (
 from dpqr_torch.statistics.predictor import score_bound
 from dpqr_torch.statistics.rows import Floats, Indices
 
-_VISIBLE = 3.0  # noise deviations at which a correlation with the block counts
+_VISIBLE = 3.0  # noise deviations at which a correlation with the block counts, or a shell of rows, or a score
 _MOST_HIDDEN = 0.45  # the noise on such a correlation, beyond which a copy of a block's column could hide
 _LENGTHS = 2.0 ** np.r_[-20, -1:1:0.125, 1:4]  # in typical row lengths
 _CLIPPED = 0.05  # the share of the rows that the radius may clip
+_CAUTION = 4  # the radius widens with the budget only as it would for this many times the columns
 _KURTOSIS = 16  # a column with more is scaled down, so that its far rows are not capped
 
 
@@ -82,10 +83,19 @@ def adjust(
     )
     explained = fit.gram.inverse @ products
     expected = np.maximum(variances - np.sum(products * explained, axis=0), 0.1 * variances)
-    counts = np.where(lengths.value > 2 * lengths.sd, lengths.value, 0).ravel()
-    within = _LENGTHS[1:][np.searchsorted(shares_below(Noisy(counts, lengths.sd))[:-1], 1 - _CLIPPED)]
-    radius = typical * max(within, clipping_radius(study, 4 * len(columns), quantile, budget.left))
-    return Adjustment(replace(plain, explained=explained.T), radius, expected, cross.sd / total)
+    return Adjustment(
+        replace(plain, explained=explained.T),
+        typical * max(_holding_most(lengths), clipping_radius(study, _CAUTION * len(columns), quantile, budget.left)),
+        expected,
+        cross.sd / total,
+    )
+
+
+def _holding_most(lengths: Noisy) -> float:
+    """Return the upper edge of the first shell at which few rows are left to clip."""
+    counts = np.where(lengths.value > _VISIBLE * lengths.sd, lengths.value, 0).ravel()
+    upper_edges, below = _LENGTHS[1:], shares_below(Noisy(counts, lengths.sd))
+    return float(upper_edges[min(np.searchsorted(below, 1 - _CLIPPED), len(upper_edges) - 1)])
 
 
 def correct_wide(
@@ -97,11 +107,10 @@ def correct_wide(
     omitted_bias: float,
     budget: Budget,
 ) -> Rounds[Corrections]:
+    """Take one Newton step in each column alone. Its variance has the block's allowances, but for clipping."""
     gradient, remainders, expected = adjustment.gradient(fit, quantile), adjustment.remainders, adjustment.expected
     inside, variance = widest_window(quantile), quantile * (1 - quantile)
-    cap = adjustment.radius**2 * math.sqrt(
-        3 / remainders.size
-    )  # the length of the squares of a normal row at the radius
+    cap = adjustment.radius**2 * math.sqrt(3 / remainders.size)  # the norm of a normal row's squares, at the radius
     window = Window("uniform", inside / (2 * fit.density), cap)
     curvatures, variances, score = yield [
         Sum(
@@ -117,27 +126,28 @@ def correct_wide(
         Sum(gradient, budget.rest(), f"debiasing scores of the other columns at quantile {quantile:g}"),
     ]
     sampling, _ = pooled(variances, expected * variance * fit.mass, 3 / fit.mass)
-    near, shaky = pooled(curvatures, expected * inside * fit.mass, 3 / (inside * fit.mass))
+    in_window, relative_error = pooled(curvatures, expected * inside * fit.mass, 3 / (inside * fit.mass))
     # A correlation with the block that the noise hides would make the curvature smaller than it looks.
-    curvature = near / (2 * window.width) * (1 - min(2 * adjustment.hidden, 0.9) ** 2)
+    curvature = in_window / (2 * window.width) * (1 - min(2 * adjustment.hidden, 0.9) ** 2)
     clear = np.maximum(abs(score.value) - _VISIBLE * np.sqrt(score.sd**2 + sampling), 0)
-    passed = clear / curvature * np.sqrt(expected) * fit.density / tail_of(quantile)
+
     slope = fit.mass * fit.density
     block_error = slope**2 * float(np.sum(fit.gram.matrix * fit.error)) + fit.size * variance * fit.mass
     others = from_other_targets(score.value / np.sqrt(expected), (score.sd**2 + sampling) / expected)
-    omission = ((slope * omitted_bias) ** 2 + others) * expected
-    allowance = (shaky * clear) ** 2 + adjustment.hidden**2 * block_error + omission
-    withheld = dict.fromkeys(positions[passed > LONGEST_STEP].tolist(), reasons.TOO_FAR)
-    withheld |= dict.fromkeys(
-        positions[(shaky > SHAKY) | (adjustment.hidden > _MOST_HIDDEN)].tolist(), reasons.too_little(study)
-    )
+    for_curvature, for_nuisance = (relative_error * clear) ** 2, adjustment.hidden**2 * block_error
+    for_omission = ((slope * omitted_bias) ** 2 + others) * expected
+
+    tail_crossed = clear / curvature * np.sqrt(expected) * fit.density / tail_of(quantile)
+    faint = (relative_error > SHAKY) | (adjustment.hidden > _MOST_HIDDEN)
+    withheld = dict.fromkeys(positions[tail_crossed > LONGEST_STEP].tolist(), reasons.TOO_FAR)
+    withheld |= dict.fromkeys(positions[faint].tolist(), reasons.too_little(study))
     loadings = 1 / (curvature * remainders.scale)
     return Corrections(
         positions,
         loadings * score.value,
         loadings,
         sampling,
-        score.sd**2 + allowance,
+        score.sd**2 + for_curvature + for_nuisance + for_omission,
         score.value / study.units,
         withheld,
     )

@@ -17,7 +17,7 @@ from dpqr_torch.protocol.inference.block import choose_block
 from dpqr_torch.protocol.inference.directions import from_all_sites
 from dpqr_torch.protocol.inference.level import Task
 from dpqr_torch.protocol.inference.targets import Target
-from dpqr_torch.protocol.study import Rounds, together
+from dpqr_torch.protocol.study import Rounds, nothing, together
 from dpqr_torch.results.covariance import Covariance
 from dpqr_torch.results.intervals import Intervals
 from dpqr_torch.statistics.rows import Indices
@@ -31,7 +31,10 @@ class Inferred:
 
 
 def solve_on_block(run: Run, start: Estimate, sparse: list[Estimate]) -> Rounds[tuple[list[Estimate], Indices]]:
-    """Return each level's fit on the block, and the targets' columns that are outside it."""
+    """Return each level's fit on the block, and the targets' columns that are outside it.
+
+    A level that can have no intervals keeps its sparse fit.
+    """
     study, plan, scales = run.study, run.plan, run.scales
     assert plan.request is not None
     block, wide = scales.usable(np.arange(study.columns)), np.zeros(0, np.intp)
@@ -48,7 +51,8 @@ def solve_on_block(run: Run, start: Estimate, sparse: list[Estimate]) -> Rounds[
     rounds, parts = last_round - study.gate.round, []
     for fit, level in zip(sparse, run.levels, strict=True):
         wider = fit.widened(scales, np.setdiff1d(block, fit.columns), passed_over=True).in_order()
-        parts.append(solver.run(study, wider, level, share / len(sparse), rounds, schedule.NEW_GRAM))
+        solving = solver.run(study, wider, level, share / (len(sparse) - len(plan.hopeless)), rounds, schedule.NEW_GRAM)
+        parts.append(nothing(fit) if level in plan.hopeless else solving)
     return (yield from together(*parts)), wide
 
 
@@ -80,10 +84,10 @@ def without_intervals(run: Run, fits: list[Estimate]) -> Inferred | None:
 
 
 def _thresholded(run: Run, fit: Estimate, quantile: float) -> Estimate:
-    """If `max_nonzero` allows all columns, all stay."""
+    """If `max_nonzero` allows all columns, all stay. A level too far out to judge its slopes keeps the strongest."""
     if run.plan.layout.size(range(run.study.columns)) <= run.sparsity.most:
         return fit
-    return threshold(fit.with_one_intercept(), quantile, run.sparsity)
+    return threshold(fit.with_one_intercept(), quantile, run.sparsity, 0 if quantile in run.plan.hopeless else 1)
 
 
 def _columns(fits: list[Estimate]) -> Indices:

@@ -68,7 +68,7 @@ def test_a_run_waits_unpaid_until_it_is_approved_and_the_same_command_resumes_it
 
 
 def test_an_operator_who_allows_sums_by_site_is_told_of_the_exact_count(enrolled):
-    enrolled.enrol(north=f"{APPROVING} --allow-site-sums", south=APPROVING, west=TRUSTING)
+    enrolled.enrol(north=f"{APPROVING} --allow-site-sums", south=f"{APPROVING} --require-masks", west=TRUSTING)
     enrolled.dpqr(f"{QUICK} {WAIT}", 1)
     assert ["EXACT COUNT" in enrolled.dpqr(f"site status {site}") for site in SITES[:2]] == [True, False]
 

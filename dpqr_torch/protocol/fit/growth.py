@@ -25,7 +25,7 @@ from dpqr_torch.statistics.rows import Indices
 
 _RESOLUTION_OF_A_PICK = 28  # at the median. A cycle makes as many picks as it can give this.
 _SPARE_PICKS = 6  # beyond a cycle's part of max_nonzero, since some picks are neighbours or noise
-_STRICTNESS = 0.5  # a column that is dropped by mistake costs a pick, so few are
+_STRICTNESS = 0.4  # a column that is dropped by mistake costs a pick, so few are
 _SCREENED = 4  # columns at first. As many may enter in a cycle, since no pick can show their effects.
 _MORE_SCREENED = 4  # times as many, after each look that finds only full ones
 

@@ -25,7 +25,7 @@ ONE_CELL = 0.85
 """With this fraction of its rows at zero a column is rare, and with as many in another cell it has no split."""
 
 _SPLIT_SLOPE = 0.8  # the mean size of a normal value, and so a split's score over that of the standardised column
-_REAL = 2.2  # noise deviations below which a pick's score shows that noise alone has picked it
+_REAL = 1.8  # noise deviations below which a pick's score shows that noise alone has picked it
 _BEST_SPLIT = 1.5  # times the luck of the best column, since each has many splits
 _RADIUS = 0.8  # of the gradient, in typical row lengths. Among many columns, that is also each row's weight.
 _KEPT, _SURE = 0.8, 1.2  # times the luck of the best column: from which an entry is picked, and counts as an effect

@@ -60,6 +60,12 @@ def test_a_histogram_tells_dummies_codes_years_and_noise_apart(rng):
     assert all(math.isnan(summary_of([], rng).scale) for _ in range(50))
 
 
+@pytest.mark.parametrize("scale", [0.008, 0.08, 0.2, 300])
+def test_noise_hardly_ever_makes_a_scale_three_times_too_large(scale, rng):
+    values = rng.normal(scale, scale, 5000)
+    assert sum(summary_of(values, rng, sd=110).scale > 3 * scale for _ in range(1500)) <= 1
+
+
 def test_a_scale_from_one_cell_and_a_little_noise_beside_it_is_not_settled():
     counts = np.zeros(len(OCTAVES.edges) + 1)
     at = np.searchsorted(OCTAVES.edges, 5.0)

@@ -14,7 +14,7 @@ COMMON = 0.1
 """The share of the rows that must carry a column for selection to see a moderate effect of it."""
 
 _SURE = 5.2  # noise deviations at which a run of cells counts: one empty histogram in 30,000 has such a run
-_EXPECTED = 3.0  # and at which the cell of 1 does, or that of missing values
+_EXPECTED = 3.0  # and at which a cell does where one is expected: of missing values, in a run, or 1 beside 0
 _BESIDE = 1.5  # and at which a cell joins a run
 _STRAY_DISTANCE, _MOST_STRAYS = 15, 0.1  # a small cluster so many deviations from the other rows is a code
 _COARSE = 0.3  # the variance within cells, over that between them, from which a column is counted again
@@ -162,14 +162,23 @@ def visible_runs(cells: Cells, counts: Floats, sd: float) -> Floats:
     beside the 1 of a count need less to stand out, and the empty cell between 1 and 2 ends no run.
     """
     points, after_one = cells.points, np.roll(cells.at(1), 1)
-    faint = (counts > _BESIDE * sd) & ~points
+    for_points = _EXPECTED if counts[points].max(initial=0) > _SURE * sd else _SURE
+    seen_points, faint = points & (counts > for_points * sd), (counts > _BESIDE * sd) & ~points
     runs = np.cumsum(~faint & ~cells.at(1) & ~after_one) + 1
-    of_one = runs[cells.at(1) & (counts > _EXPECTED * sd)]
     members = np.where(faint, runs, 0)
     sums, lengths = np.bincount(members, counts, runs[-1] + 1), np.bincount(members, minlength=runs[-1] + 1)
-    bars = np.where(np.isin(np.arange(len(sums)), of_one), _EXPECTED, _SURE)
-    sure = sums > bars * sd * np.sqrt(lengths)
-    return np.where(np.where(points, counts > _EXPECTED * sd, faint & sure[runs]), runs, 0)
+    bars = np.where(np.isin(np.arange(len(sums)), runs[cells.at(1) & seen_points]), _EXPECTED, _SURE)
+    visible = faint & (sums > bars * sd * np.sqrt(lengths))[runs]
+    return np.where(seen_points | _trimmed(visible, runs, counts > _EXPECTED * sd, points), runs, 0)
+
+
+def _trimmed(visible: Flags, runs: Floats, clear: Flags, points: Flags) -> Flags:
+    """End each run one cell past its clear ones. Two cells of noise at its end would treble the scale."""
+    position, kept = np.cumsum(~points), visible.copy()
+    for run in np.unique(runs[visible & clear]):
+        ends = position[visible & clear & (runs == run)]
+        kept &= (runs != run) | ((ends[0] - 1 <= position) & (position <= ends[-1] + 1))
+    return kept
 
 
 def _strays(cells: Cells, masses: Floats, runs: Floats) -> Flags:

@@ -140,7 +140,7 @@ def test_a_column_that_is_constant_within_sites_is_set_aside_and_disturbs_nothin
 @pytest.mark.parametrize(("noise", "inference"), [("coordinator", None), ("sites", None), ("coordinator", "all")])
 def test_a_sites_effect_is_within_its_error_or_is_no_number(rng, noise, inference):
     scores = []
-    for seed in range(8):
+    for seed in range(24):
         x, y, site, effects = clinics(rng)
         fit, _ = fitted(x[["dose"]], y, noise, site, site_effects=True, inference=inference, random_state=seed)
         found, errors = pd.Series(fit.site_effects_), pd.Series(fit.site_errors_)

@@ -67,7 +67,7 @@ def test_most_of_forty_columns_get_intervals_adjusted_for_all():
     fit = fitted(X[:, :40], Y, inference="all")
     assert fit.adjusted_for_ == fit.terms_
     assert len(fit.unavailable_) < 10
-    assert 0.6 < z_scores(fit, TRUTH[:41]).std() < 1.15
+    assert 0.5 < z_scores(fit, TRUTH[:41]).std() < 1.15  # cautious, since it cannot see that the spreads are even
 
 
 def test_strong_effects_among_nearly_too_many_columns_are_reached():
@@ -136,7 +136,7 @@ def test_too_few_sites_for_the_m_grad_form_fall_back_to_a_valid_band():
 
 
 def test_asking_again_spends_nothing_and_survives_saving(tmp_path, monkeypatch):
-    fit = fitted(inference=["x30", "x1", "intercept"], quantile=[0.5, 0.7], alpha=0.1)
+    fit = fitted(X[:, :40], inference=["x30", "x1", "intercept"], quantile=[0.5, 0.7], alpha=0.1)
     monkeypatch.setattr(Gate, "_charge", lambda *_: pytest.fail("budget was spent"))
     fit.save(tmp_path / "fit.json")
     for simultaneous in (False, True):

@@ -28,7 +28,7 @@ def without_floors(self, fit, released, read=GramPass.read):
 
 # For each part: what to replace in dpqr_torch.protocol, with what, and the lines to run.
 PARTS = {
-    "line search": ("fit.newton._USEFUL_SEARCH_NOISE", 0, FITS),
+    "line search": ("fit.newton._USEFUL_SEARCH_NOISE", 0, "claims|paper: 10,000"),
     "secant check": ("fit.updates.secant_multiple", lambda *_: 1.0, FITS),
     "damping": ("fit.updates.damped", lambda *_: 1.0, FITS),
     "filtering of steps": ("fit.updates.filtered", lambda step, noise, error: (step, noise + 1e-12), FITS),
@@ -38,14 +38,14 @@ PARTS = {
     "smoothing": ("fit.residuals.most_smoothing", lambda *_: 0.0, "claims"),
     "Hessian in the steps": ("schedule.STEP_HESSIAN", 1e-12, TAILS + "|claims"),
     "floors of the Gram matrix": ("fit.gram.GramPass.read", without_floors, SCANT),
-    "a dummy's least variance": ("fit.gram._DUMMY_VARIANCE", 0, TAILS + "|" + BLOCKS),
+    "a dummy's least variance": ("fit.gram._DUMMY_VARIANCE", 0, "100 plain dummies$|rare dummy"),
     "narrow windows for rare dummies": ("fit.curvature._MOST_WIDENING", math.inf, "intervals: vietnam"),
     "neighbours": ("inference.block._neighbours", lambda *_: nothing(np.zeros(0, int)), "sparse model"),
     "correcting long tails too": ("inference.first_step._LEANING", 2, BLOCKS),
-    "allowance for clipping": ("inference.variance._COHERENCE", (1e-6, 3.4e-6), TAILS),
+    "allowance for clipping": ("inference.variance._COHERENCE", (1e-6, 3.4e-6), BLOCKS),
     "allowance for the nuisance": ("inference.variance._NUISANCE", 0, BLOCKS),
     "its lined-up part": ("inference.variance._LINED_UP", 0, "design: 100 sites"),
-    "allowance for a reference level": ("inference.omitted._REFERENCE", 0, "50 plain dummies"),
+    "allowance for a reference level": ("inference.omitted._REFERENCE", 0, "100 plain dummies$"),
     "allowance for the curvature": ("inference.variance.curvature_allowance", lambda *_: 0, SCANT),
     "doubt of the Gram matrix as a Hessian": ("fit.estimate._UNEVEN", 0.001, SCANT),
 }
@@ -55,7 +55,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--meps", type=Path, help="the MEPS extract; without it, those lines are left out")
     parser.add_argument("--only", default="", help="a regular expression for the parts to switch off")
-    parser.add_argument("--effort", type=float, default=0.6, help="multiplies the scorecard's number of studies")
+    parser.add_argument("--effort", type=float, default=1.5, help="multiplies the scorecard's number of studies")
     arguments = parser.parse_args()
     lines = dict(Scorecard("coordinator", arguments.meps, arguments.effort).lines())
     as_shipped = cache(lambda line: shown(lines[line]()))

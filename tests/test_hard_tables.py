@@ -11,6 +11,7 @@ from helpers import check_loss, coefficients, raw_table
 from dpqr_torch import PrivacyWarning, PrivateQuantileRegressor, Schema
 from dpqr_torch.cli import main
 from dpqr_torch.engine.coordinator import Coordinator
+from dpqr_torch.protocol.fit.estimate import Estimate
 from dpqr_torch.settings import Settings
 from dpqr_torch.sites import Roster
 from dpqr_torch.statistics import Rows, wire
@@ -179,3 +180,15 @@ def test_twins_among_many_targets_withhold_only_their_own_intervals():
     fit = PrivateQuantileRegressor(inference="all", random_state=0).fit(x, 2 * x[:, 0] + rng.normal(size=10_000))
     assert {"x0", "x1"} <= set(fit.unavailable_)
     assert len(fit.unavailable_) < 10
+
+
+@pytest.mark.parametrize(("first", "absorbed"), [(0.02, 3), (0.25, 0)])
+def test_a_rare_reference_level_gets_an_intercept_of_its_own(first, absorbed, monkeypatch):
+    rng, sizes, start = np.random.default_rng(0), [], Estimate.start
+    monkeypatch.setattr(Estimate, "start", lambda *given: sizes.append(len(given[2].dummies)) or start(*given))
+    triage = rng.choice(4, 20_000, p=[first, 0.25, 0.25, 0.5 - first])
+    schema = Schema({"columns": {"triage": {"levels": [0, 1, 2, 3]}}})
+    fit = PrivateQuantileRegressor(schema=schema, inference="all", random_state=0)
+    table = fit.fit(pd.DataFrame({"triage": triage}), triage + rng.normal(size=20_000)).conf_int()
+    assert sizes == [absorbed]
+    assert (abs(table["estimate"] - np.arange(4)) < 3 * table["std_error"]).all()

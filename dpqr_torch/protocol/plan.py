@@ -40,6 +40,7 @@ _CROWDED = 0.55  # of the affordable columns: with more common ones, a sparse fi
 _MOST_UNSELECTED = 64  # beyond this, selecting is quicker
 _MOST_INCOMPLETE = 0.5  # where more rows than this lack some column, selection keeps the others out of the way
 _MANY_LEVELS = 8  # from here on, a category's levels get an intercept each
+_RARE_REFERENCE = 0.05  # and so they do if the first has less than this share of the rows
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ def make_plan(study: Study, settings: Settings, roster: Roster, scales: Scales) 
     no_spread = RESPONSE in scales and math.isnan(scales.response.scale)
     constant = study.full_resolution < LEAST_FOR_SLOPES or no_spread or not (infers or settings.max_nonzero)
 
-    absorbed = _largest_category(layout) if infers and not paper and not settings.site_effects else ()
+    absorbed = _category_for_intercepts(layout, scales) if infers and not paper and not settings.site_effects else ()
     lead = _lead_site(study, settings) if infers and paper else None
     affordable = affordable_columns(study.full_resolution)
     adjusts_for_all = infers and (study.columns - len(absorbed) <= affordable or lead is not None)
@@ -154,9 +155,19 @@ def _hopeless(study: Study, settings: Settings, roster: Roster, scales: Scales) 
     return {level: reasons.THIN_TAIL for level in levels if slope_level(study, level, len(levels)) != level}
 
 
-def _largest_category(layout: Layout) -> tuple[int, ...]:
-    dummies = max(layout.categories.values(), key=len, default=[])
-    return tuple(dummies) if _MANY_LEVELS <= len(dummies) + 1 <= MOST_SITES else ()
+def _category_for_intercepts(layout: Layout, scales: Scales) -> tuple[int, ...]:
+    """Return the dummies of the largest category that has many levels, or a rare reference level.
+
+    Such a reference has no column, so nothing else would show the steps that few rows carry it.
+    """
+
+    def needs_them(dummies: Indices) -> bool:
+        known = len(dummies) > 1 and not len(scales.undescribed(dummies))
+        rare_reference = known and 1 - scales.of(dummies, "centre").sum() < _RARE_REFERENCE
+        return len(dummies) < MOST_SITES and (len(dummies) + 1 >= _MANY_LEVELS or rare_reference)
+
+    categories = [dummies for dummies in layout.categories.values() if needs_them(np.array(dummies, np.intp))]
+    return tuple(max(categories, key=len, default=()))
 
 
 def _lead_site(study: Study, settings: Settings) -> FromLeadSite | None:

@@ -166,8 +166,8 @@ def _category_for_intercepts(layout: Layout, scales: Scales) -> tuple[int, ...]:
         rare_reference = known and 1 - scales.of(dummies, "centre").sum() < _RARE_REFERENCE
         return len(dummies) < MOST_SITES and (len(dummies) + 1 >= _MANY_LEVELS or rare_reference)
 
-    categories = [dummies for dummies in layout.categories.values() if needs_them(np.array(dummies, np.intp))]
-    return tuple(max(categories, key=len, default=()))
+    categories = [tuple(dummies) for dummies in layout.categories.values() if needs_them(np.array(dummies, np.intp))]
+    return max(categories, key=len, default=())
 
 
 def _lead_site(study: Study, settings: Settings) -> FromLeadSite | None:

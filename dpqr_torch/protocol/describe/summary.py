@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dpqr_torch.statistics.rows import Flags, Floats
+from dpqr_torch.statistics.rows import Flags, Floats, Indices
 
 COMMON = 0.1
 """The share of the rows that must carry a column for selection to see a moderate effect of it."""
@@ -172,7 +172,7 @@ def visible_runs(cells: Cells, counts: Floats, sd: float) -> Floats:
     return np.where(seen_points | _trimmed(visible, runs, counts > _EXPECTED * sd, points), runs, 0)
 
 
-def _trimmed(visible: Flags, runs: Floats, clear: Flags, points: Flags) -> Flags:
+def _trimmed(visible: Flags, runs: Indices, clear: Flags, points: Flags) -> Flags:
     """End each run one cell past its clear ones. Two cells of noise at its end would treble the scale."""
     position, kept = np.cumsum(~points), visible.copy()
     for run in np.unique(runs[visible & clear]):

@@ -104,7 +104,7 @@ def _count_rare(study: Study, scales: Scales, columns: Indices, budget: Budget) 
     most = min(1 + expected.sum() / 2, len(columns))
     share = budget.take(study.share_for(_for_rare(columns), most, most=schedule.RARE_LOOK * budget.left))
     statistic = NonzeroHistograms(columns, _OCTAVES.edges, most, study.counting)
-    masses, earlier = scales.of(columns, "mass"), scales.snapshot(columns)
+    earlier = scales.snapshot(columns)
     released = yield from ask(Sum(statistic, share, "histogram of columns that are mostly zero"))
     for (column, before), counts in zip(earlier.items(), released.value, strict=True):
         counts[_OCTAVES.at(0)] = before.mass * before.zeros
@@ -112,10 +112,9 @@ def _count_rare(study: Study, scales: Scales, columns: Indices, budget: Budget) 
     unseen = scales.of(columns, "zeros") == 1
     ones = released.value[unseen][:, _OCTAVES.at(1)].ravel()
     if len(ones) > MOST_RARE and ones.mean() > _BETWEEN_THEM * released.sd:
-        for column, count, mass in zip(columns[unseen].tolist(), ones, masses[unseen], strict=True):
-            scales[column] = replace(
-                _dummy((count + ones.mean()) / 2, released.sd, mass), present=scales[column].present
-            )
+        for column, count in zip(columns[unseen].tolist(), ones, strict=True):
+            dummy = _dummy((count + ones.mean()) / 2, released.sd, earlier[column].mass)
+            scales[column] = replace(dummy, present=earlier[column].present)
 
 
 def _for_rare(columns: Indices) -> float:

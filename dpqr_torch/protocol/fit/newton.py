@@ -135,9 +135,8 @@ def _stepped(fit: Estimate, quantile: float, step: Floats, noise_factor: Floats,
 
     # The smoothing follows the length of the undamped steps, and falls by at most a half each time.
     change = step @ whitener
-    smoothing = max(
-        min(fit.length(change) / damping / 4, residuals.most_smoothing(quantile, fit.density)), fit.smoothing / 2
-    )
+    wanted = min(fit.length(change) / damping / 4, residuals.most_smoothing(quantile, fit.density))
+    smoothing = max(wanted, fit.smoothing / 2)
     fit = fit.moved(change + correction @ whitener)
     return replace(fit, error=whitener.T @ error @ whitener, smoothing=smoothing, unchecked=change, damping=damping)
 

@@ -44,7 +44,7 @@ class Sparsity:
 def threshold(fit: Estimate, quantile: float, sparsity: Sparsity, strictness: float = 1.0) -> Estimate:
     """Drop the weakest column until the rest have a strength of `strictness`, and are few enough."""
     while blocks := sparsity.blocks(fit.predictor.columns):
-        strength = strengths(fit, quantile, sparsity, blocks)
+        strength = _strengths(fit, quantile, sparsity, blocks)
         strength[[np.isin(fit.predictor.columns[block], sparsity.always).any() for block in blocks]] = np.inf
         strength[[fit.predictor.columns[block[0]] in sparsity.trusted for block in blocks]] += 1
         if len(blocks) <= sparsity.most and not strength.min() < strictness:
@@ -53,7 +53,7 @@ def threshold(fit: Estimate, quantile: float, sparsity: Sparsity, strictness: fl
     return fit
 
 
-def strengths(fit: Estimate, quantile: float, sparsity: Sparsity, blocks: Sequence[Indices]) -> Floats:
+def _strengths(fit: Estimate, quantile: float, sparsity: Sparsity, blocks: Sequence[Indices]) -> Floats:
     """Return the size of each block's coefficients, where 1 is what noise and chance can explain.
 
     A column was picked as the best of all those left out, so it must pass the largest sampling error among that many.

@@ -48,11 +48,13 @@ def solve_on_block(run: Run, start: Estimate, sparse: list[Estimate]) -> Rounds[
     if not sparse:
         pursuit = Pursuit(study, solver, None, anchor_level(study, scales), last_round)
         return (yield from pursuit.fit(start, run.levels, share, schedule.BLOCK_GRAM)), wide
-    rounds, parts = last_round - study.gate.round, []
+    rounds, each, parts = last_round - study.gate.round, share / (len(sparse) - len(plan.hopeless)), []
     for fit, level in zip(sparse, run.levels, strict=True):
-        wider = fit.widened(scales, np.setdiff1d(block, fit.columns), passed_over=True).in_order()
-        solving = solver.run(study, wider, level, share / (len(sparse) - len(plan.hopeless)), rounds, schedule.NEW_GRAM)
-        parts.append(nothing(fit) if level in plan.hopeless else solving)
+        if level in plan.hopeless:
+            parts.append(nothing(fit))
+        else:
+            wider = fit.widened(scales, np.setdiff1d(block, fit.columns), passed_over=True).in_order()
+            parts.append(solver.run(study, wider, level, each, rounds, schedule.NEW_GRAM))
     return (yield from together(*parts)), wide
 
 
